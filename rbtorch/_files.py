@@ -1,0 +1,119 @@
+"""Outputs that appear whole or not at all, and never at the cost of an existing file."""
+
+import itertools
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+StrPath = str | os.PathLike[str]
+
+PICTURE_SUFFIXES = frozenset({".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".ppm"})
+
+
+def frame_name(index: int) -> str:
+    """The name of a frame in a folder that rbtorch writes."""
+    return f"{index:05d}.png"
+
+
+def check_output(path: StrPath, *, overwrite: bool, inputs: Iterable[StrPath] = ()) -> None:
+    """Refuse an output before any work is spent on it. An empty folder counts as absent."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"{path}: the folder {Path(path).parent} does not exist")
+    if not target.exists():
+        return
+    for source in inputs:
+        if _holds_input(target, Path(os.path.realpath(source))):
+            raise ValueError(f"{path}: the output would overwrite the input {source}")
+    if not (target.is_file() or target.is_dir()):
+        raise ValueError(f"{path}: the output must be an ordinary file or folder")
+    if not overwrite and (target.is_file() or any(target.iterdir())):
+        raise FileExistsError(f"{path} exists; replace it with --force (Python: overwrite=True)")
+
+
+@contextmanager
+def atomic_output(
+    path: StrPath, *, overwrite: bool, inputs: Iterable[StrPath] = ()
+) -> Iterator[Path]:
+    """Yield a path at which the caller creates a file or a folder; it becomes ``path`` on success.
+
+    The temporary path has the suffix of ``path`` and does not exist yet. Any exception, Ctrl-C
+    included, removes it. In a folder that exists, only files of the same name and the numbered
+    frames of an earlier output are replaced.
+    """
+    inputs = tuple(inputs)
+    check_output(path, overwrite=overwrite, inputs=inputs)
+    target = Path(os.path.realpath(path))
+    # Beside or inside the target, because a rename cannot cross file systems.
+    home = target if target.is_dir() else target.parent
+    try:
+        staging = Path(tempfile.mkdtemp(prefix=".rbtorch-partial-", dir=home))
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    temporary = staging / f"output{Path(path).suffix}"
+    try:
+        yield temporary
+        if home != target:
+            check_output(path, overwrite=overwrite, inputs=inputs)  # it may have appeared since
+        _publish(temporary, target)
+    except OSError as error:
+        # A full disk names no file, or the temporary one, which means nothing to the user.
+        if error.errno and (error.filename is None or staging.name in str(error.filename)):
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+        raise
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _holds_input(target: Path, source: Path) -> bool:
+    if not source.exists():
+        return False
+    is_frame = target.suffix.lower() in PICTURE_SUFFIXES and target.parent.samefile(source)
+    return is_frame or target.samefile(source) or target in source.parents
+
+
+def _publish(temporary: Path, target: Path) -> None:
+    if target.exists() and target.is_dir() != temporary.is_dir():
+        found, wanted = ("folder", "file") if target.is_dir() else ("file", "folder")
+        raise FileExistsError(f"{target} is a {found}, and cannot be replaced by a {wanted}")
+    if target.is_dir():
+        _merge(temporary, target)
+    else:
+        os.replace(temporary, target)
+
+
+def _merge(new: Path, folder: Path) -> None:
+    """Move the files of ``new`` into ``folder``, undoing every move if one fails."""
+    attic = new.with_name("replaced")
+    attic.mkdir()
+    moves = list(_plan_merge(new, folder, (attic / str(n) for n in itertools.count())))
+    try:
+        for source, destination in moves:
+            os.rename(source, destination)
+    except BaseException:
+        for source, destination in reversed(moves):
+            if os.path.lexists(destination) and not os.path.lexists(source):
+                os.rename(destination, source)
+        raise
+
+
+def _plan_merge(new: Path, folder: Path, attic: Iterator[Path]) -> Iterator[tuple[Path, Path]]:
+    if (new / frame_name(0)).exists():
+        # The tail of a longer, earlier clip would be read back as part of this one.
+        earlier = (folder / frame_name(index) for index in itertools.count())
+        for frame in itertools.takewhile(Path.is_file, earlier):
+            if not (new / frame.name).exists():
+                yield frame, next(attic)
+    for entry in new.iterdir():
+        old = folder / entry.name
+        if old.is_dir() and entry.is_dir():
+            yield from _plan_merge(entry, old, attic)
+            continue
+        if old.is_dir():
+            raise FileExistsError(f"{old} is a folder, and cannot be replaced by a file")
+        if os.path.lexists(old):
+            yield old, next(attic)
+        yield entry, old

@@ -1,0 +1,68 @@
+"""Opening a video file with FFmpeg, and saying plainly why that fails."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import av
+from av.container import InputContainer
+from av.stream import Disposition
+
+from rbtorch.video._info import MAX_PIXELS, check_size
+
+_PLAYLIST_MARKS = (b"#EXTM3U", b"ffconcat", b"[playlist]", b"v=0")
+_TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg would draw these as a terminal does
+
+
+def local_url(path: Path) -> str:
+    """Without the prefix, FFmpeg reads a colon in a name as the end of a protocol."""
+    return f"file:{os.path.abspath(path)}"
+
+
+@contextmanager
+def open_input(path: Path) -> Iterator[InputContainer]:
+    with path.open("rb") as file:
+        head = file.read(1024).lstrip(b"\xef\xbb\xbf \r\n")
+    if head.startswith(_PLAYLIST_MARKS) or (head.startswith(b"<") and b"<MPD" in head):
+        raise ValueError(f"{path}: this is a playlist; only local video files are opened")
+    # From 19 on, PyAV accepts any bytes in metadata and no longer has the option.
+    lenient: dict[str, Any] = {}
+    if hasattr(InputContainer, "metadata_errors"):
+        lenient["metadata_errors"] = "replace"
+    try:
+        container = av.open(
+            local_url(path),
+            "r",
+            # The whitelist also binds whatever the file refers to.
+            container_options={"protocol_whitelist": "file", "pattern_type": "none"},
+            options={"max_pixels": str(2 * MAX_PIXELS)},  # FFmpeg counts the rows' padding too
+            **lenient,
+        )
+    except av.FFmpegError as error:
+        raise ValueError(
+            f"{path}: not a video file, or a truncated or damaged one ({error.strerror})"
+        ) from error
+    with container:
+        yield container
+
+
+def best_video(container: InputContainer, path: Path) -> av.VideoStream:
+    """FFmpeg's choice among the video streams, unless that is cover art."""
+    videos = [s for s in container.streams.video if not s.disposition & Disposition.attached_pic]
+    if not videos or container.format.name in _TEXT_FORMATS:
+        cause = "the file is audio only" if container.streams.audio else "not a video file"
+        raise ValueError(f"{path}: no video stream; {cause}")
+    best = container.streams.best("video")
+    stream = next((s for s in videos if best is not None and s.index == best.index), videos[0])
+    if stream.codec_context is None:
+        raise ValueError(f"{path}: FFmpeg has no decoder for this video's codec")
+    check_size(path, stream.codec_context.height, stream.codec_context.width)
+    return stream
+
+
+def start_time(container: InputContainer) -> Fraction:
+    """The time that counts as zero for picture and sound alike; broadcasts start anywhere."""
+    return Fraction(max(container.start_time or 0, 0), av.time_base)

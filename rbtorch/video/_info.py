@@ -1,0 +1,104 @@
+"""What is known about a video besides its pixels."""
+
+import math
+import numbers
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import NamedTuple
+
+from torch import Tensor
+
+DEFAULT_FPS = Fraction(25)
+MAX_SIDE = 16384
+MAX_PIXELS = 2**26
+
+Rate = int | float | Fraction
+
+
+class ColorTags(NamedTuple):
+    """How a file stores colour, as the code points of ITU-T H.273 that FFmpeg uses.
+
+    Attributes:
+        matrix: 1 for BT.709, 5 or 6 for BT.601, 9 for BT.2020, 2 if the file does not say.
+        primaries: 1 for BT.709, 9 for BT.2020, 2 if the file does not say.
+        transfer: 1 for BT.709, 16 for PQ, 18 for HLG, 2 if the file does not say.
+        full_range: whether luma spans 0 to 255, not 16 to 235.
+    """
+
+    matrix: int = 2
+    primaries: int = 2
+    transfer: int = 2
+    full_range: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Info:
+    """The properties of a video, from :func:`probe`. Pass it to a writer as ``like`` to keep them.
+
+    Attributes:
+        height: of the upright picture, in pixels.
+        width: of the upright picture, in pixels.
+        fps: frames a second; the average if the rate varies, and 25 for pictures.
+        estimated_frames: the header's claim, good for a progress bar and nothing else.
+        pixel_aspect: a pixel's width over its height.
+        bit_depth: bits for each stored sample.
+        color: the colour tags.
+        has_audio: whether the file has a sound track.
+    """
+
+    height: int
+    width: int
+    fps: Fraction = DEFAULT_FPS
+    estimated_frames: int | None = None
+    pixel_aspect: Fraction = Fraction(1)
+    bit_depth: int = 8
+    color: ColorTags = field(default_factory=ColorTags)
+    has_audio: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Clip:
+    """Frames in memory, from :func:`read`.
+
+    Attributes:
+        frames: float32, shape ``(T, 3, H, W)``, in [0, 1].
+        times: when each frame is shown, in seconds from the start of the file.
+        info: the properties of the file.
+    """
+
+    frames: Tensor
+    times: tuple[Fraction, ...]
+    info: Info
+
+    @property
+    def fps(self) -> Fraction:
+        """Frames a second."""
+        return self.info.fps
+
+    def __repr__(self) -> str:
+        return f"Clip(shape={tuple(self.frames.shape)}, fps={self.fps})"
+
+
+class Frame(NamedTuple):
+    """One decoded picture: ``(3, H, W)`` in uint8 or uint16, and its time in seconds."""
+
+    pixels: Tensor
+    time: Fraction
+
+
+def as_rate(fps: Rate) -> Fraction:
+    if isinstance(fps, bool) or not isinstance(fps, numbers.Real):
+        raise TypeError(f"fps must be an int, a float or a Fraction, found {type(fps).__name__}")
+    if not (math.isfinite(fps) and 0.001 <= fps <= 1000):
+        raise ValueError(f"fps must be from 0.001 to 1000, found {fps}")
+    if isinstance(fps, numbers.Rational):
+        return Fraction(int(fps.numerator), int(fps.denominator)).limit_denominator(10**6)
+    return Fraction(float(fps)).limit_denominator(1001)  # recovers 30000/1001 from its float
+
+
+def check_size(name: object, height: int, width: int) -> None:
+    if max(height, width) > MAX_SIDE or height * width > MAX_PIXELS:
+        raise ValueError(
+            f"{name}: frames of {width}x{height} are past the limit of {MAX_SIDE} pixels a side "
+            f"and {MAX_PIXELS:,} in all"
+        )

@@ -1,0 +1,144 @@
+"""Single pictures and folders of them.
+
+Pillow decodes and torchvision converts: ``torchvision.io``'s own codecs are deprecated.
+"""
+
+import re
+import warnings
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import av
+import numpy as np
+import torch
+from PIL import Image, ImageFile, ImageOps
+from torch import Tensor
+
+from rbtorch._files import PICTURE_SUFFIXES, frame_name
+from rbtorch.video._info import DEFAULT_FPS, MAX_PIXELS, Frame, Info, check_size
+
+_EXIF_ORIENTATION = 0x0112
+
+
+class Pictures:
+    """Reads a picture, or those of a folder in natural order."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.files = (
+            sorted(filter(_is_frame, path.iterdir()), key=_natural) if path.is_dir() else [path]
+        )
+        if not self.files:
+            kinds = ", ".join(sorted(PICTURE_SUFFIXES))
+            raise ValueError(f"{path}: no video; the folder holds no pictures ({kinds})")
+
+    def probe(self) -> Info:
+        pixels = _load(self.files[0])
+        return Info(
+            height=pixels.shape[1],
+            width=pixels.shape[2],
+            estimated_frames=len(self.files),
+            bit_depth=8 * pixels.element_size(),
+        )
+
+    def count(self, stop: int) -> int:
+        return min(len(self.files), stop)
+
+    def frames(self, start: int, stop: int | None) -> Generator[Frame, None, None]:
+        for index, file in enumerate(self.files[start:stop], start):
+            pixels = _load(file)
+            size = f"{pixels.shape[2]}x{pixels.shape[1]}"
+            if index == start:
+                first_size = size
+            elif size != first_size:
+                raise ValueError(f"{file}: the frame size changes from {first_size} to {size}")
+            yield Frame(pixels, index / DEFAULT_FPS)
+
+
+class PictureEncoder:
+    """Writes a folder of numbered PNG frames or, if ``path`` has a suffix, one picture."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.count = path, 0
+        if not path.suffix:
+            path.mkdir()
+
+    def add(self, frame: Frame) -> None:
+        from torchvision.transforms.functional import to_pil_image
+
+        file = self.path if self.path.suffix else self.path / frame_name(self.count)
+        self.count += 1
+        if frame.pixels.dtype == torch.uint16:
+            file.write_bytes(_deep_png(frame.pixels))
+        else:  # each format ignores the other's options
+            to_pil_image(frame.pixels).save(file, compress_level=1, quality=95)
+
+    def finish(self) -> None:
+        """Each picture is complete as soon as it is added."""
+
+    close = finish
+
+
+def is_animation(path: Path) -> bool:
+    with _open(path) as image:
+        return image.format in ("GIF", "PNG", "WEBP") and getattr(image, "is_animated", False)
+
+
+def _is_frame(path: Path) -> bool:
+    hidden = path.name.startswith(".")  # such as the ._name.png that macOS leaves
+    return not hidden and path.suffix.lower() in PICTURE_SUFFIXES and not path.is_dir()
+
+
+def _natural(path: Path) -> tuple[list[str | int], str]:
+    parts = re.split(r"([0-9]+)", path.stem.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[ImageFile.ImageFile]:
+    formats = ("PNG", "JPEG", "BMP", "TIFF", "WEBP", "PPM", "GIF")
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # our limit is lower
+        try:
+            with Image.open(file, formats=formats) as image:
+                check_size(path, image.height, image.width)
+                yield image
+        except Image.DecompressionBombError as error:
+            raise ValueError(f"{path}: past the limit of {MAX_PIXELS:,} pixels") from error
+        except Image.UnidentifiedImageError as error:
+            raise ValueError(f"{path}: not a picture or a video") from error
+        except (OSError, SyntaxError, av.FFmpegError) as error:
+            raise ValueError(f"{path}: the picture is damaged or truncated ({error})") from error
+
+
+def _load(path: Path) -> Tensor:
+    from torchvision.transforms.functional import pil_to_tensor
+
+    with _open(path) as image:
+        if image.mode in ("I", "F") or ";16" in f"{image.mode}{image.tile}":
+            return _load_deep(path, image.getexif().get(_EXIF_ORIENTATION, 1))
+        upright = ImageOps.exif_transpose(image)
+        if upright.mode == "P":  # straight to RGB, Pillow warns of a palette's transparency
+            upright = upright.convert("RGBA")
+        return pil_to_tensor(upright.convert("RGB"))
+
+
+def _load_deep(path: Path, orientation: int) -> Tensor:
+    """Pillow would cut 16-bit colour to 8 bits."""
+    from rbtorch.video._container import open_input
+
+    with open_input(path) as container:
+        pixels = next(container.decode(video=0)).to_ndarray(format="rgb48le")
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.swapaxes(0, 1)
+    flips = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}.get(orientation, ())
+    return torch.from_numpy(np.flip(pixels, flips).copy()).permute(2, 0, 1)
+
+
+def _deep_png(pixels: Tensor) -> bytes:
+    codec = av.CodecContext.create("png", "w")
+    codec.height, codec.width = pixels.shape[1:]
+    codec.pix_fmt = "rgb48be"
+    frame = av.VideoFrame.from_ndarray(pixels.permute(1, 2, 0).numpy().copy(), format="rgb48be")
+    return b"".join(map(bytes, [*codec.encode(frame), *codec.encode(None)]))

@@ -1,0 +1,165 @@
+"""Reading a video whole or in chunks."""
+
+import itertools
+import numbers
+import os
+import re
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from rbtorch._files import PICTURE_SUFFIXES, StrPath
+from rbtorch.video._info import Clip, Frame, Info
+from rbtorch.video._memory import available_memory
+
+if TYPE_CHECKING:
+    from rbtorch.video._decoding import VideoFile
+    from rbtorch.video._pictures import Pictures
+
+
+def probe(path: StrPath) -> Info:
+    """The size, rate and tags of a video, at the cost of decoding its first frame.
+
+    Example:
+        >>> info = rb.video.probe(rb.video.sample("bikes"))
+        >>> info.width, info.height, info.fps, info.has_audio
+        (640, 272, Fraction(25, 1), False)
+    """
+    return _open(path).probe()
+
+
+def read(path: StrPath, start: int = 0, count: int | None = None) -> Clip:
+    """Read frames into memory, upright and in RGB.
+
+    Grey becomes three equal channels and alpha is dropped. More than 8 bits keep their precision.
+    HDR is not tone-mapped.
+
+    Args:
+        path: a local video file, a picture, or a folder of numbered pictures.
+        start: the index of the first frame.
+        count: the most frames to read; by default, all the rest.
+
+    Raises:
+        FileNotFoundError: if there is no such file.
+        ValueError: if the file holds no video, is damaged, or has no frame ``start``.
+        MemoryError: if the frames cannot fit in memory; see :func:`read_chunks`.
+
+    Example:
+        >>> rb.video.read(rb.video.sample("carphone_pristine"), start=10, count=4)
+        Clip(shape=(4, 3, 144, 176), fps=30000/1001)
+    """
+    stop = _stop(start, count)
+    source = _open(path)
+    info = source.probe()
+    # Each sample is held as an integer and, at the end, as a float as well.
+    frame_bytes = 3 * info.height * info.width * (6 if info.bit_depth > 8 else 5)
+    memory = available_memory()
+    room = memory // frame_bytes
+    too_long = MemoryError(
+        f"{path}: more than {room} frames of {info.width}x{info.height} do not fit in the "
+        f"{memory / 1e9:.1f} GB of free memory; pass count, or use rbtorch.video.read_chunks"
+    )
+    if (count is None or count > room) and source.count(start + room + 1) > start + room:
+        raise too_long
+    with closing(source.frames(start, stop)) as decoded:
+        frames = list(itertools.islice(decoded, room + 1))
+    if len(frames) > room:
+        raise too_long
+    if not frames:
+        raise _past_the_end(path, start)
+    return Clip(_stack(frames), tuple(frame.time for frame in frames), info)
+
+
+def read_chunks(
+    path: StrPath, size: int, *, start: int = 0, count: int | None = None
+) -> Iterator[Tensor]:
+    """Read a video of any length, ``size`` frames at a time, as :func:`read` would.
+
+    Returns:
+        An iterator of float32 tensors ``(size, 3, H, W)``; the last may be shorter.
+
+    Example:
+        >>> chunks = rb.video.read_chunks(rb.video.sample("carphone_pristine"), 50)
+        >>> [len(chunk) for chunk in chunks]
+        [50, 50, 20]
+    """
+    _check_integer("size", size, 1)
+    return _chunks(_open(path), size, start, _stop(start, count), None)
+
+
+def read_timed_chunks(
+    path: StrPath, size: int, times: list[Fraction]
+) -> Generator[Tensor, None, None]:
+    """:func:`read_chunks`, appending to ``times`` the time of each frame it yields."""
+    _check_integer("chunk_size", size, 1)
+    return _chunks(_open(path), size, 0, None, times)
+
+
+def _chunks(
+    source: "VideoFile | Pictures",
+    size: int,
+    start: int,
+    stop: int | None,
+    times: list[Fraction] | None,
+) -> Generator[Tensor, None, None]:
+    with closing(source.frames(start, stop)) as decoded:
+        frames = list(itertools.islice(decoded, size))
+        if not frames:
+            raise _past_the_end(source.path, start)
+        while frames:
+            if times is not None:
+                times.extend(frame.time for frame in frames)
+            yield _stack(frames)
+            frames.clear()
+            frames.extend(itertools.islice(decoded, size))
+
+
+def _stack(frames: Sequence[Frame]) -> Tensor:
+    video = torch.empty(len(frames), *frames[0].pixels.shape, dtype=torch.float32, device="cpu")
+    for slot, (pixels, _) in zip(video, frames):
+        slot.copy_(pixels).div_(torch.iinfo(pixels.dtype).max)
+    return video
+
+
+def _open(name: StrPath) -> "VideoFile | Pictures":
+    from rbtorch.video._decoding import VideoFile
+    from rbtorch.video._pictures import Pictures, is_animation
+
+    path = Path(name)
+    if not path.exists():
+        if re.match(r"[A-Za-z][\w+.-]+:/", os.fspath(name)):
+            raise ValueError(f"{name}: only local files are opened, never a URL")
+        raise FileNotFoundError(f"{name}: no such file or folder")
+    if path.is_dir():
+        return Pictures(path)
+    if not path.is_file():
+        raise ValueError(f"{name}: not a video file, but a pipe or a device")
+    if path.stat().st_size == 0:
+        raise ValueError(f"{name}: no video; the file is empty")
+    if path.suffix.lower() in PICTURE_SUFFIXES and not is_animation(path):
+        return Pictures(path)
+    return VideoFile(path)
+
+
+def _stop(start: int, count: int | None) -> int | None:
+    _check_integer("start", start, 0)
+    if count is None:
+        return None
+    _check_integer("count", count, 1)
+    return start + count
+
+
+def _check_integer(name: str, value: int, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, found {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, found {value}")
+
+
+def _past_the_end(path: StrPath, start: int) -> ValueError:
+    return ValueError(f"{path}: start={start} is past the last frame of the video")

@@ -1,0 +1,137 @@
+"""Whole-file jobs that hold only a few frames at a time."""
+
+import itertools
+import math
+import statistics
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+from rbtorch._files import StrPath
+from rbtorch._progress import progress_bar
+from rbtorch.video._metrics import Peak, psnr, relative_error, ssim
+from rbtorch.video._reading import probe, read_chunks, read_timed_chunks
+from rbtorch.video._writing import Writer
+
+
+def transform(
+    source: StrPath,
+    target: StrPath,
+    function: Callable[[Iterator[Tensor]], Iterable[Tensor]],
+    *,
+    chunk_size: int = 8,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> int:
+    """Pass a video of any length through ``function``, keeping all that is not pixels.
+
+    The timestamps, pixel aspect ratio, bit depth, colour tags and audio go through to ``target``.
+
+    Args:
+        source: the video to read.
+        target: the video to write; see :class:`Writer`. It is never ``source``.
+        function: maps an iterator of chunks ``(T, 3, H, W)`` to chunks with as many frames in
+            all. Its chunks may have other lengths and may lag behind, so it can look ahead.
+        chunk_size: the number of frames in each chunk that ``function`` receives.
+        overwrite: whether to replace a ``target`` that exists.
+        progress: show a progress bar on a terminal or in Jupyter.
+
+    Returns:
+        The number of frames.
+
+    Example:
+        >>> def mirror(chunks):
+        ...     return (chunk.flip(-1) for chunk in chunks)
+        >>> rb.video.transform(rb.video.sample("carphone_pristine"), "mirrored.mp4", mirror)
+        120
+    """
+    info = probe(source)
+    times: list[Fraction] = []  # of the frames that were read and are not yet written
+    written = 0
+    with (
+        Writer(target, like=info, audio=source, overwrite=overwrite) as writer,
+        closing(read_timed_chunks(source, chunk_size, times)) as chunks,
+        progress_bar(info.estimated_frames, "writing", enabled=progress) as bar,
+    ):
+        for chunk in function(chunks):
+            if len(chunk) > len(times):
+                raise ValueError("function returned more frames than it was given")
+            writer.write(chunk, times=times[: len(chunk)])
+            del times[: len(chunk)]
+            written += len(chunk)
+            bar.update(len(chunk))
+        if times or next(chunks, None) is not None:
+            raise ValueError(f"function returned {written} frames, fewer than {source} has")
+    return written
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The result of :func:`compare`.
+
+    Attributes:
+        frame_count: the number of frames.
+        psnr: in dB, the mean over frames.
+        ssim: the mean over frames.
+        relative_error: over the whole clip.
+        per_frame: each frame's figure, under ``"psnr"``, ``"ssim"`` and ``"relative_error"``.
+    """
+
+    frame_count: int
+    psnr: float
+    ssim: float
+    relative_error: float
+    per_frame: dict[str, list[float]] = field(repr=False)
+
+
+def compare(
+    reference: StrPath,
+    video: StrPath,
+    *,
+    peak: Peak = "full",
+    device: torch.device | str = "cpu",
+    progress: bool = False,
+) -> Comparison:
+    """:func:`psnr`, :func:`ssim` and :func:`relative_error` of two files of any length.
+
+    Raises:
+        ValueError: if the two differ in frame size or in length.
+
+    Example:
+        >>> pristine, distorted = map(rb.video.sample, ["carphone_pristine", "carphone_distorted"])
+        >>> result = rb.video.compare(pristine, distorted)
+        >>> result.frame_count, round(result.psnr)
+        (120, 23)
+    """
+    first, second = probe(reference), probe(video)
+    if (first.height, first.width) != (second.height, second.width):
+        raise ValueError(
+            f"the frame sizes differ: {reference} is {first.width}x{first.height}, "
+            f"{video} is {second.width}x{second.height}"
+        )
+    scores: dict[str, list[float]] = {"psnr": [], "ssim": [], "relative_error": []}
+    error = energy = 0.0
+    pairs = itertools.zip_longest(read_chunks(reference, 1), read_chunks(video, 1))
+    with progress_bar(first.estimated_frames, "comparing", enabled=progress) as bar:
+        for index, (x, y) in enumerate(pairs):
+            if x is None or y is None:
+                short, long = (reference, video) if x is None else (video, reference)
+                raise ValueError(f"the lengths differ: {short} has {index} frames, {long} has more")
+            x, y = x.to(device), y.to(device)
+            scores["psnr"].append(psnr(x, y, peak=peak).item())
+            scores["ssim"].append(ssim(x, y).item())
+            scores["relative_error"].append(relative_error(x, y).item())
+            error += (x - y).square().sum().item()
+            energy += x.square().sum().item()
+            bar.update()
+    return Comparison(
+        frame_count=len(scores["psnr"]),
+        psnr=sum(scores["psnr"]) / len(scores["psnr"]),
+        ssim=statistics.fmean(scores["ssim"]),
+        relative_error=math.sqrt(error / energy) if energy else (math.inf if error else 0.0),
+        per_frame=scores,
+    )

@@ -1,0 +1,221 @@
+"""Writing a video whole or in chunks."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from fractions import Fraction
+from pathlib import Path
+from types import TracebackType
+from typing import TYPE_CHECKING, Self
+
+import torch
+from torch import Tensor
+
+from rbtorch._files import PICTURE_SUFFIXES, StrPath, atomic_output, check_output
+from rbtorch.video._info import DEFAULT_FPS, Frame, Info, Rate, as_rate, check_size
+from rbtorch.video._reading import probe
+
+if TYPE_CHECKING:
+    from rbtorch.video._encoding import VideoEncoder
+    from rbtorch.video._pictures import PictureEncoder
+
+_MUXERS = {
+    ".mp4": "mp4",
+    ".m4v": "mp4",
+    ".mov": "mov",
+    ".mkv": "matroska",
+    ".webm": "webm",
+    ".avi": "avi",
+    ".ts": "mpegts",
+    ".gif": "gif",
+}
+
+
+class Writer:
+    """Write a video of any length, a chunk at a time.
+
+    Use it in a ``with`` block. The output appears when the block ends; after an exception or
+    Ctrl-C nothing is left behind.
+
+    Args:
+        path: its suffix chooses the format: ``.mp4``, ``.m4v``, ``.mov``, ``.mkv``, ``.avi``,
+            ``.ts`` (H.264), ``.webm`` (VP9), ``.gif``, or that of a picture for a single frame.
+            With no suffix it is a folder of PNG frames, which loses nothing.
+        fps: frames a second; by default those of ``like``, or 25.
+        like: a video whose rate, pixel aspect ratio, bit depth and colour tags to keep.
+        audio: a video file whose sound tracks to copy.
+        crf: the quality of H.264 and VP9, from 0 (best) to 51.
+        overwrite: whether to replace an output that exists.
+
+    Example:
+        >>> with rb.video.Writer("noise.mp4", fps=30) as writer:
+        ...     for _ in range(3):
+        ...         writer.write(torch.rand(4, 3, 48, 64))
+        >>> rb.video.read("noise.mp4")
+        Clip(shape=(12, 3, 48, 64), fps=30)
+    """
+
+    def __init__(
+        self,
+        path: StrPath,
+        fps: Rate | None = None,
+        *,
+        like: Info | None = None,
+        audio: StrPath | None = None,
+        crf: int = 12,
+        overwrite: bool = False,
+    ) -> None:
+        self._path, self._suffix = Path(path), Path(path).suffix.lower()
+        if self._suffix and self._suffix not in {*_MUXERS, *PICTURE_SUFFIXES}:
+            raise ValueError(
+                f"{path}: cannot write {self._suffix!r}; use {', '.join(_MUXERS)}, "
+                "or no suffix for a folder of PNG frames"
+            )
+        if not (isinstance(crf, int) and 0 <= crf <= 51):
+            raise ValueError(f"crf must be an integer from 0 to 51, found {crf!r}")
+        if not isinstance(like, Info | None):
+            raise TypeError(f"like must be an Info, such as clip.info, found {type(like).__name__}")
+        self._fps = as_rate((like.fps if like else DEFAULT_FPS) if fps is None else fps)
+        self._inputs = () if audio is None else (audio,)
+        check_output(path, overwrite=overwrite, inputs=self._inputs)
+        self._audio = Path(audio) if audio is not None and probe(audio).has_audio else None
+        if self._audio and _MUXERS.get(self._suffix) in (None, "gif"):
+            warnings.warn(f"{path} cannot hold sound, so the audio is left out", stacklevel=2)
+            self._audio = None
+        self._like, self._crf, self._overwrite = like, crf, overwrite
+        holds_deep = self._suffix in {*_MUXERS, "", ".png"} - {".gif"}
+        self._deep = like is not None and like.bit_depth > 8 and holds_deep
+        self._stack: ExitStack | None = None
+        self._encoder: VideoEncoder | PictureEncoder | None = None
+        self._last_time: Fraction | None = None
+
+    def __enter__(self) -> Self:
+        self._encoder, self._last_time, self._stack = None, None, ExitStack()
+        self._temporary = self._stack.enter_context(
+            atomic_output(self._path, overwrite=self._overwrite, inputs=self._inputs)
+        )
+        self._stack.push(self._finish)
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        stack, self._stack = self._stack, None
+        if stack is not None:
+            stack.__exit__(kind, error, traceback)
+
+    def write(self, frames: Tensor, *, times: Sequence[Rate] | None = None) -> None:
+        """Append frames.
+
+        Args:
+            frames: shape ``(T, 3, H, W)``; uint8, or floating point, which is clamped to [0, 1].
+            times: when each is shown, in seconds, increasing; by default at a steady rate.
+        """
+        if self._stack is None:
+            raise ValueError("a Writer works only inside its 'with' block")
+        _check_frames(frames)
+        if times is not None and len(times) != len(frames):
+            raise ValueError(f"times has {len(times)} entries for {len(frames)} frames")
+        if self._encoder is None:
+            self._size = frames.shape[2:]
+            self._encoder = self._start(*self._size)
+        if frames.shape[2:] != self._size:
+            raise ValueError(
+                f"{self._path}: the frame size changes from {self._size[1]}x{self._size[0]} "
+                f"to {frames.shape[3]}x{frames.shape[2]}"
+            )
+        for index, frame in enumerate(frames.detach()):
+            if self._suffix in PICTURE_SUFFIXES and self._last_time is not None:
+                raise ValueError(f"{self._path} holds one frame; use a video suffix, or none")
+            time = self._next_time(None if times is None else times[index])
+            self._encoder.add(Frame(_to_integers(frame, self._deep), time))
+
+    def _start(self, height: int, width: int) -> "VideoEncoder | PictureEncoder":
+        from rbtorch.video._encoding import VideoEncoder
+        from rbtorch.video._pictures import PictureEncoder
+
+        check_size(self._path, height, width)
+        if self._suffix not in _MUXERS:
+            return PictureEncoder(self._temporary)
+        info = self._like or Info(height=height, width=width)
+        info = dataclasses.replace(info, height=height, width=width, fps=self._fps)
+        muxer = _MUXERS[self._suffix]
+        return VideoEncoder(self._temporary, self._path, muxer, info, self._crf, self._audio)
+
+    def _next_time(self, given: Rate | None) -> Fraction:
+        last = self._last_time
+        if given is None:
+            self._last_time = Fraction(0) if last is None else last + 1 / self._fps
+        elif math.isfinite(given) and given >= 0 and (last is None or given > last):
+            self._last_time = given if isinstance(given, Fraction) else Fraction(float(given))
+        else:
+            raise ValueError(f"times must increase from 0 or later, found {given} after {last}")
+        return self._last_time
+
+    def _finish(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            if kind is None:
+                if self._encoder is None or self._last_time is None:
+                    raise ValueError(f"{self._path}: no frames were written")
+                self._encoder.finish()
+        finally:
+            if self._encoder is not None:
+                self._encoder.close()
+
+
+def write(
+    path: StrPath,
+    frames: Tensor | Iterable[Tensor],
+    fps: Rate | None = None,
+    *,
+    like: Info | None = None,
+    times: Sequence[Rate] | None = None,
+    audio: StrPath | None = None,
+    crf: int = 12,
+    overwrite: bool = False,
+) -> None:
+    """Write frames ``(T, 3, H, W)``, or an iterable of such chunks, at their exact size.
+
+    The other arguments are those of :class:`Writer` and :meth:`Writer.write`.
+
+    Example:
+        >>> clip = rb.video.read(rb.video.sample("carphone_pristine"), count=8)
+        >>> rb.video.write("negative.mp4", 1 - clip.frames, like=clip.info)
+        >>> rb.video.probe("negative.mp4").pixel_aspect
+        Fraction(128, 117)
+    """
+    with Writer(path, fps, like=like, audio=audio, crf=crf, overwrite=overwrite) as writer:
+        count = 0
+        for chunk in [frames] if isinstance(frames, Tensor) else frames:
+            _check_frames(chunk)
+            writer.write(chunk, times=None if times is None else times[count : count + len(chunk)])
+            count += len(chunk)
+        if times is not None and len(times) != count:
+            raise ValueError(f"times has {len(times)} entries for {count} frames")
+
+
+def _check_frames(frames: Tensor) -> None:
+    if not isinstance(frames, Tensor):
+        raise TypeError(f"frames must be a tensor, found {type(frames).__name__}")
+    if not (frames.is_floating_point() or frames.dtype == torch.uint8):
+        raise TypeError(f"frames must be floating point or uint8, found {frames.dtype}")
+    if frames.ndim != 4 or frames.shape[1] != 3 or 0 in frames.shape[2:]:
+        channels_last = frames.ndim == 4 and frames.shape[3] == 3
+        hint = "; for channels last, pass frames.movedim(-1, 1)" if channels_last else ""
+        raise ValueError(f"frames must have shape (T, 3, H, W), found {tuple(frames.shape)}{hint}")
+
+
+def _to_integers(frame: Tensor, deep: bool) -> Tensor:
+    if frame.dtype == torch.uint8:
+        if not deep:
+            return frame.cpu()
+        frame = frame / 255
+    if not all(bound.isfinite() for bound in frame.aminmax()):
+        raise ValueError("frames must be finite, found NaN or Inf")
+    dtype = torch.uint16 if deep else torch.uint8
+    return frame.float().clamp(0, 1).mul_(torch.iinfo(dtype).max).round_().cpu().to(dtype)
