@@ -1,0 +1,101 @@
+"""Complex matrix products."""
+
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rbtorch._kernels.autograd import Kernel, refuse_nested_forward_mode, save
+from rbtorch._kernels.workers import map_matrices
+
+_LEAST_MULTIPLICATIONS = 2_000_000
+
+
+@cache
+def _has_fast_real_product() -> bool:
+    return (
+        torch.backends.mkldnn.is_available()
+        and torch.backends.cpu.get_cpu_capability() == "AVX512"
+        and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+    )
+
+
+def _suits_real_product(a: Tensor, b: Tensor) -> bool:
+    """On AMD processors oneDNN's real product runs at twice the rate of MKL's complex one."""
+    return (
+        a.shape[-2] * a.shape[-1] * b.shape[-1] >= _LEAST_MULTIPLICATIONS
+        and a.is_cpu
+        and a.dtype == torch.complex64
+        and not torch.compiler.is_compiling()
+        and bool(torch.backends.mkldnn.enabled)
+        and _has_fast_real_product()
+    )
+
+
+def _real_product(a: Tensor, b: Tensor) -> Tensor:
+    """Real ``a`` times complex ``b``, whose rows are read as interleaved real numbers."""
+    columns = torch.view_as_real(b.contiguous()).flatten(1).T
+    result = torch.ops.mkldnn._linear_pointwise(a, columns, None, "none", [], "")
+    return torch.view_as_complex(result.view(len(a), -1, 2))
+
+
+def _one_product(a: Tensor, b: Tensor) -> Tensor:
+    """One complex product as a real one, arranged so that the largest matrix is never copied."""
+    m, k = a.shape
+    large = a if m >= b.shape[1] else b
+    if k <= min(m, b.shape[1]):
+        large = a = a.resolve_conj().contiguous()
+    if not large.is_contiguous() and large.T.is_contiguous():
+        return _one_product(b.T, a.T).T
+    if large.is_conj():
+        return _one_product(a.conj(), b.conj()).conj()
+    if large is a:
+        pairs = torch.view_as_real(a.contiguous()).flatten(1)
+        return _real_product(pairs, torch.stack([b, 1j * b], 1).flatten(0, 1))
+    parts = _real_product(torch.cat([a.real, a.imag]), b)
+    return torch.add(parts[:m], parts[m:], alpha=1j)
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """``a @ b`` for a chunk ``(count, m, k)`` inside a kernel. Not differentiable."""
+    if not len(a) or not _suits_real_product(a, b):
+        return a @ b
+    if len(a) == 1:
+        return _one_product(a[0], b[0])[None]
+    return torch.stack([_one_product(*pair) for pair in zip(a, b)])
+
+
+class LargeProduct(Kernel):
+    @staticmethod
+    def forward(a: Tensor, b: Tensor) -> Tensor:
+        # The template gives the chunks the size of the largest matrix, which may be the result.
+        rows, columns = max(a.shape[-2], b.shape[-2]), max(a.shape[-1], b.shape[-1])
+        template = a.new_empty(()).expand(*a.shape[:-2], rows, columns)
+        return map_matrices(lambda _, x, y: [product(x, y)], template, a, b)[0]
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        save(ctx, *inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        a, b = ctx.saved_tensors
+        return (
+            matmul(grad, b.mH) if ctx.needs_input_grad[0] else None,
+            matmul(a.mH, grad) if ctx.needs_input_grad[1] else None,
+        )
+
+    @staticmethod
+    def jvp(ctx: Any, da: Tensor, db: Tensor) -> Tensor:  # type: ignore[override]
+        refuse_nested_forward_mode("large products")
+        a, b = ctx.saved_tensors
+        return matmul(da, b) + matmul(a, db)
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """Differentiable ``a @ b`` with broadcasting."""
+    if a.shape[:-2] != b.shape[:-2]:
+        # einsum folds the broadcast dimensions into the product; matmul would copy the operand.
+        return torch.einsum("...ik,...kj->...ij", a, b)
+    return LargeProduct.apply(a, b) if _suits_real_product(a, b) else a @ b

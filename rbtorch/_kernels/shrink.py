@@ -1,0 +1,97 @@
+"""Shrinking singular values, differentiated as one map and not through ``U`` and ``V``.
+
+For a wide matrix the map is ``U g(s) U^H A`` with gains ``g = max(0, 1 - threshold / s)``.
+Thresholds of zero and infinity give truncation.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rbtorch._kernels.autograd import Kernel, refuse_nested_forward_mode, save, without_derivative
+from rbtorch._kernels.matmul import matmul
+from rbtorch._kernels.svd import left_svd, svdvals
+from rbtorch._kernels.tolerance import largest, rank_rtol, reciprocal, tie_width
+
+_NAME = "low_rank, svt and truncate"
+
+
+def _gains(s: Tensor, thresholds: Tensor) -> Tensor:
+    return torch.where(thresholds == 0, 1, (1 - thresholds / s).clamp(min=0))
+
+
+def _divided_differences(s: Tensor, thresholds: Tensor, gains: Tensor, width: Tensor) -> Tensor:
+    """``(g_i - g_j) / (s_i² - s_j²)`` without cancellation; ties with unequal fates give zero."""
+    kept = gains > 0
+    t, floored = torch.where(kept, thresholds, 0), torch.maximum(s, width)
+    gap = reciprocal(s[..., :, None] - s[..., None, :], width[..., None])
+    s_i, s_j, t_i, t_j = floored[..., :, None], floored[..., None, :], t[..., None], t[..., None, :]
+    among_kept = ((t_i + t_j) / (s_i + s_j) + (t_j - t_i) * gap) / (2 * s_i * s_j)
+    elsewhere = (gains[..., :, None] - gains[..., None, :]) * gap / (s_i + s_j)
+    return torch.where(kept[..., :, None] & kept[..., None, :], among_kept, elsewhere)
+
+
+def _derivative(
+    a: Tensor, u: Tensor, s: Tensor, thresholds: Tensor, da: Tensor, dt: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The change of the result and, as the map is self-adjoint, both gradients."""
+    gains = _gains(s, thresholds)
+    scale = torch.where(largest(s) > 0, largest(s), 1)  # keeps the cubes below in range
+    s, thresholds = s / scale, thresholds / scale
+    width = tie_width(s, rank_rtol(a)).clamp(min=torch.finfo(s.dtype).eps)
+    rows, change = matmul(u.mH, a) / scale[..., None], matmul(u.mH, da)
+    overlap = matmul(change, rows.mH)
+    mixing = _divided_differences(s, thresholds, gains, width) * (overlap + overlap.mH)
+    slopes = -reciprocal(s, width) * (gains > 0)
+    if dt is not None:
+        mixing = mixing + torch.diag_embed(slopes * dt)
+    result = matmul(u, gains[..., None] * change + matmul(mixing, rows))
+    return result, slopes * overlap.diagonal(dim1=-2, dim2=-1).real
+
+
+class Shrink(Kernel):
+    @staticmethod
+    def forward(a: Tensor, u: Tensor, s: Tensor, thresholds: Tensor) -> Tensor:
+        gains = _gains(s, thresholds)
+        if gains.is_cpu and gains.numel():
+            used = gains.flatten(0, -2).any(0).nonzero()
+            count = int(used[-1]) + 1 if len(used) else 1
+            u, gains = u[..., :count], gains[..., :count]
+        return matmul(u * gains[..., None, :], matmul(u.mH, a))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        save(ctx, *inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, Tensor]:
+        grad_a, grad_t = without_derivative(_NAME, _derivative, *ctx.saved_tensors, grad, None)
+        return grad_a, None, None, grad_t
+
+    @staticmethod
+    def jvp(ctx: Any, da: Tensor, _: Any, __: Any, dt: Tensor) -> Tensor:  # type: ignore[override]
+        refuse_nested_forward_mode(_NAME)
+        return without_derivative(_NAME, _derivative, *ctx.saved_tensors, da, dt)[0]
+
+
+def shrink(a: Tensor, thresholds: Callable[[Tensor], Tensor]) -> Tensor:
+    """Lower the singular values ``s`` by ``thresholds(s)``, stopping at zero."""
+    if a.shape[-2] > a.shape[-1]:
+        return shrink(a.mT, thresholds).mT
+    u, s = left_svd(a)
+    return Shrink.apply(a, u, s, thresholds(svdvals(a, known=s)).expand_as(s))
+
+
+def keep(a: Tensor, choose: Callable[[Tensor], Tensor]) -> Tensor:
+    """Keep the singular values ``s`` where ``choose(s)`` is true and drop the others."""
+
+    def thresholds(s: Tensor) -> Tensor:
+        return torch.where(choose(s.detach()), torch.zeros_like(s), torch.inf)
+
+    return shrink(a, thresholds)
+
+
+def keep_leading(a: Tensor, k: int) -> Tensor:
+    return keep(a, lambda s: torch.arange(s.shape[-1], device=s.device) < k)

@@ -1,0 +1,81 @@
+"""Randomized subspace iteration (Halko, Martinsson and Tropp) and its exact reverse pass."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rbtorch._kernels.autograd import Kernel, without_derivative
+from rbtorch._kernels.matmul import product
+from rbtorch._kernels.tolerance import largest, rank_rtol, reciprocal
+from rbtorch._kernels.workers import map_matrices
+
+
+def _iterate(sketch: Tensor, passes: int, a: Tensor) -> list[Tensor]:
+    """Orthonormalise ``A Z``, ``A^H Q``, ``A Z`` ... in turn: every basis, then every ``R``."""
+    bases, triangles = [sketch.expand(len(a), -1, -1)], []
+    for step in range(passes):
+        basis, triangle = torch.linalg.qr(product(a.mH if step % 2 else a, bases[-1]))
+        bases.append(basis)
+        triangles.append(triangle)
+    return [*bases, torch.stack(triangles, 1)]
+
+
+def _iterate_backward(
+    a: Tensor, grad: Tensor, cutoff: Tensor, triangles: Tensor, *bases: Tensor
+) -> list[Tensor]:
+    """Only the span of each basis matters, and directions under the cut-off stay fixed."""
+    u, s, vh = torch.linalg.svd(triangles)
+    inverses = (u * reciprocal(s, cutoff[..., None])[..., None, :]) @ vh
+    left, right = [], []
+    for step in reversed(range(len(bases) - 1)):
+        source, basis = bases[step], bases[step + 1]
+        grad = (grad - basis @ (basis.mH @ grad)) @ inverses[:, step]
+        left.append(source if step % 2 else grad)
+        right.append(grad if step % 2 else source)
+        if step:
+            grad = product(a if step % 2 else a.mH, grad)
+    return [product(torch.cat(left, -1), torch.cat(right, -1).mH)]
+
+
+def _gradient(a: Tensor, grad: Tensor, triangles: Tensor, *bases: Tensor) -> Tensor:
+    scale = largest(triangles[..., -1, :, :].abs().amax(-1))
+    cutoff = (rank_rtol(a) * scale).expand(*a.shape[:-2], 1)
+    return map_matrices(_iterate_backward, a, grad, cutoff, triangles, *bases)[0]
+
+
+class RandomizedRange(Kernel):
+    @staticmethod
+    def forward(
+        a: Tensor, width: int, iterations: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, ...]:
+        # Drawn on the CPU by default, so that every device gives the same result.
+        generator = generator or torch.Generator().manual_seed(0)
+        shape, device = (a.shape[-1], width), generator.device
+        sketch = torch.randn(shape, dtype=a.dtype, device=device, generator=generator)
+        sketch = torch.linalg.qr(sketch).Q.to(a.device)
+        *earlier, basis, triangles = map_matrices(partial(_iterate, sketch, 2 * iterations + 1), a)
+        return basis, triangles, *earlier
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        basis, *history = output
+        ctx.mark_non_differentiable(*history)
+        ctx.save_for_backward(inputs[0], *history, basis)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, None, None, None]:
+        a, *history = ctx.saved_tensors
+        name = "the randomized method"
+        return without_derivative(name, _gradient, a, grad, *history), None, None, None
+
+
+def dominant_range(
+    a: Tensor, width: int, iterations: int, generator: torch.Generator | None
+) -> Tensor:
+    """``width`` orthonormal columns near the leading left singular subspace.
+
+    What is done with them must depend on their span alone.
+    """
+    return RandomizedRange.apply(a, width, iterations, generator)[0]

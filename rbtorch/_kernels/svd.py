@@ -1,0 +1,133 @@
+"""Singular value decomposition, with derivatives that stay finite at ties and at zero."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rbtorch._kernels.autograd import (
+    Kernel,
+    anywhere,
+    refuse_nested_forward_mode,
+    save,
+    without_derivative,
+)
+from rbtorch._kernels.matmul import matmul
+from rbtorch._kernels.phase import column_phases
+from rbtorch._kernels.tolerance import above_cutoff, rank_rtol, reciprocal, tie_width
+from rbtorch._kernels.workers import map_matrices
+
+
+def _real_where_possible(
+    function: Callable[[Tensor], Sequence[Tensor]], a: Tensor
+) -> Sequence[Tensor]:
+    """Real matrices, such as luma under the DCT, get real vectors for a third of the work."""
+    if not a.is_cpu or not anywhere(a[:, -1, -1].imag == 0):
+        return function(a)
+    real = ~a.imag.flatten(1).any(1)
+    merged = []
+    for of_real, of_complex in zip(function(a.real[real]), function(a[~real])):
+        whole = of_complex.new_empty(len(a), *of_complex.shape[1:])
+        whole[real], whole[~real] = of_real.to(whole.dtype), of_complex
+        merged.append(whole)
+    return merged
+
+
+def thin_svd(a: Tensor) -> Sequence[Tensor]:
+    """``U, s, Vh`` of a chunk. LAPACK is fastest on tall matrices."""
+    if a.shape[-2] >= a.shape[-1]:
+        return torch.linalg.svd(a, full_matrices=False)
+    u, s, vh = torch.linalg.svd(a.mT, full_matrices=False)
+    return vh.mT, s, u.mT
+
+
+def _left_of_wide(a: Tensor) -> Sequence[Tensor]:
+    m, n = a.shape[-2:]
+    if 4 * n >= 5 * m:
+        a = torch.linalg.qr(a.mT, mode="r").R.mT
+    return thin_svd(a)[:2]
+
+
+def left_svd(a: Tensor) -> tuple[Tensor, Tensor]:
+    """Square ``U`` and ``s`` of wide matrices, as constants. The long factor is never formed."""
+
+    def compute(a: Tensor) -> tuple[Tensor, ...]:
+        return map_matrices(lambda chunk: _real_where_possible(_left_of_wide, chunk), a)
+
+    return without_derivative("left_svd", compute, a.detach())
+
+
+class SVD(Kernel):
+    """The gradient is right for losses that ignore the phase which ``u_i`` and ``v_i`` share."""
+
+    @staticmethod
+    def forward(a: Tensor) -> tuple[Tensor, ...]:
+        return map_matrices(lambda chunk: _real_where_possible(thin_svd, chunk), a)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
+        ctx.rtol = rank_rtol(inputs[0])
+        ctx.save_for_backward(*output)
+
+    @staticmethod
+    def backward(ctx: Any, grad_u: Tensor, grad_s: Tensor, grad_vh: Tensor) -> Tensor:
+        u, s, vh = ctx.saved_tensors
+        width = tie_width(s, ctx.rtol)
+        left, right = matmul(u.mH, grad_u), matmul(vh, grad_vh.mH)
+        skew_left, skew_right = (left - left.mH) / 2, (right - right.mH) / 2
+        row, column = s[..., :, None], s[..., None, :]
+        core = (skew_left + skew_right) * reciprocal(column - row, width[..., None])
+        core = core + (skew_left - skew_right) * reciprocal(column + row, 2 * width[..., None])
+        core = core + torch.diag_embed(grad_s)
+        inverse = reciprocal(s, width)
+        if u.shape[-2] > vh.shape[-1]:
+            outside = (grad_u - matmul(u, left)) * inverse[..., None, :]
+            return matmul(matmul(u, core) + outside, vh)
+        outside = (grad_vh - matmul(right.mH, vh)) * inverse[..., :, None]
+        return matmul(u, matmul(core, vh) + outside)
+
+
+def fix_phases(u: Tensor, vh: Tensor) -> tuple[Tensor, Tensor]:
+    phases = column_phases(u)
+    return u * phases.conj(), vh * phases.mT
+
+
+def svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Thin SVD under the phase convention, so that any loss has a true gradient."""
+    u, s, vh = SVD.apply(a)
+    u, vh = fix_phases(u, vh)
+    return u, s, vh
+
+
+class SingularValues(Kernel):
+    """Values under the rank cut-off get no gradient: zero is their smallest subgradient."""
+
+    @staticmethod
+    def forward(a: Tensor, known: Tensor | None) -> Tensor:
+        if known is not None:
+            return known.clone()
+        tall = a if a.shape[-2] >= a.shape[-1] else a.mT
+        return map_matrices(lambda chunk: [torch.linalg.svdvals(chunk)], tall)[0]
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor | None], output: Tensor) -> None:
+        save(ctx, inputs[0])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        (a,) = ctx.saved_tensors
+        u, s, vh = SVD.apply(a)
+        return matmul(u * (grad * above_cutoff(s, rank_rtol(a)))[..., None, :], vh), None
+
+    @staticmethod
+    def jvp(ctx: Any, da: Tensor, _: Tensor | None) -> Tensor:  # type: ignore[override]
+        refuse_nested_forward_mode("singular values")
+        (a,) = ctx.saved_tensors
+        u, s, vh = SVD.apply(a)
+        return (matmul(u.mH, da) * vh.conj()).sum(-1).real * above_cutoff(s, rank_rtol(a))
+
+
+def svdvals(a: Tensor, known: Tensor | None = None) -> Tensor:
+    """Singular values; ``known`` ones are only attached to the autograd graph."""
+    return SingularValues.apply(a, known)

@@ -1,0 +1,139 @@
+"""The DFT and the DCT along dimension -3, both scaled to √n times a unitary matrix."""
+
+import math
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rbtorch._kernels.autograd import Kernel
+from rbtorch._kernels.memory import empty
+from rbtorch._kernels.workers import for_each
+
+_SHORT_TUBE = 64  # up to this length one matrix product beats a strided FFT
+_LARGE_FRAME = 1 << 15
+_BLOCK_ENTRIES = 1 << 17
+
+
+def _dct_by_fft(x: Tensor, dim: int, adjoint: bool) -> Tensor:
+    x = torch.view_as_real(x.resolve_conj()).movedim(dim - 1, -1)
+    n = x.shape[-1]
+    k = torch.arange(n, dtype=x.dtype, device=x.device)
+    twiddle = torch.polar((1 + k.clamp(max=1)).sqrt(), k * (-math.pi / (2 * n)))
+    if adjoint:
+        result = torch.fft.fft(x * twiddle, 2 * n)[..., :n].real
+    else:
+        result = (torch.fft.rfft(x, 2 * n)[..., :n] * twiddle).real
+    return torch.complex(*result.movedim(-1, dim - 1).unbind(-1))
+
+
+def _matrix(kind: str, n: int, adjoint: bool, scale: float, like: Tensor) -> Tensor:
+    # Built in double precision on the CPU, which every device can copy from.
+    k = torch.arange(n, dtype=torch.float64, device="cpu")
+    if kind == "dft":
+        matrix = torch.exp(torch.outer(k, k) % n * (-2j * math.pi / n))
+    else:
+        weights = (1 + k.clamp(max=1)).sqrt()[:, None]
+        matrix = weights * torch.cos(torch.outer(k, k + 0.5) * (math.pi / n))
+    return ((matrix.mH if adjoint else matrix) * scale).to(like).resolve_conj().contiguous()
+
+
+def _by_fft(x: Tensor, dim: int, kind: str, adjoint: bool, scale: float) -> Tensor:
+    if kind == "dct":
+        x = _dct_by_fft(x, dim, adjoint)
+    elif adjoint and scale == 1 / x.shape[dim]:
+        return torch.fft.ifft(x, dim=dim)
+    else:
+        x = torch.fft.ifft(x, dim=dim, norm="forward") if adjoint else torch.fft.fft(x, dim=dim)
+    return x if scale == 1 else x * scale
+
+
+def _whole(x: Tensor, kind: str, adjoint: bool, scale: float) -> Tensor:
+    n = x.shape[-3]
+    if x.numel() == 0:  # MKL refuses an empty batch
+        return x.clone()
+    if kind == "dct" and n <= _SHORT_TUBE:
+        return (_matrix(kind, n, adjoint, scale, x) @ x.flatten(-2)).unflatten(-1, x.shape[-2:])
+    return _by_fft(x, -3, kind, adjoint, scale)
+
+
+def _in_blocks(pairs: list[tuple[Tensor, Tensor]], kind: str, adjoint: bool, scale: float) -> None:
+    """Transform each source into its target, a cache-sized block of tubes at a time."""
+    like = pairs[0][0]
+    n, height, width = like.shape[-3:]
+    matrix = _matrix(kind, n, adjoint, scale, like) if n <= _SHORT_TUBE else None
+    rows = max(1, _BLOCK_ENTRIES // (n * width))
+
+    def run(task: tuple[Any, ...]) -> None:
+        (source, target), top, *item = task
+        index = (*item, slice(None), slice(top, top + rows))
+        block, into = source.detach()[index].flatten(1), target[index].flatten(1)
+        if matrix is None:
+            into.copy_(_by_fft(block, -2, kind, adjoint, scale))
+        else:
+            torch.mm(matrix, block, out=into)
+
+    for_each(run, product(pairs, range(0, height, rows), *map(range, like.shape[:-3])))
+
+
+class _Join(Kernel):
+    @staticmethod
+    def forward(kind: str, scale: float, *parts: Tensor) -> Tensor:
+        shape = (*parts[0].shape[:-3], len(parts), *parts[0].shape[-3:])
+        result = empty(shape, parts[0].dtype, parts[0].device)
+        _in_blocks(list(zip(parts, result.unbind(-4))), kind, False, scale)
+        return result
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.options = inputs[:2]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *_Split.apply(*ctx.options, grad)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:  # type: ignore[override]
+        return _Join.apply(*ctx.options, *tangents[2:])
+
+
+class _Split(Kernel):
+    """The adjoint of ``_Join``."""
+
+    @staticmethod
+    def forward(kind: str, scale: float, stack: Tensor) -> tuple[Tensor, ...]:
+        pairs = [(part, empty(part.shape, part.dtype, part.device)) for part in stack.unbind(-4)]
+        _in_blocks(pairs, kind, True, scale)
+        return tuple(target for _, target in pairs)
+
+    setup_context = staticmethod(_Join.setup_context)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[None, None, Tensor]:
+        return None, None, _Join.apply(*ctx.options, *grads)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
+        return _Split.apply(*ctx.options, tangents[2])
+
+
+def _is_large(x: Tensor) -> bool:
+    large = x.shape[-2] * x.shape[-1] >= _LARGE_FRAME
+    return large and x.is_cpu and not torch.compiler.is_compiling()
+
+
+def transform_and_stack(parts: list[Tensor], kind: str) -> Tensor:
+    """The transforms of tensors ``(*, n3, m, n)``, stacked along dimension -4."""
+    if _is_large(parts[0]):
+        return _Join.apply(kind, 1.0, *parts)
+    return _whole(torch.stack(parts, -4), kind, False, 1.0)
+
+
+def invert_and_unstack(stack: Tensor, kind: str) -> tuple[Tensor, ...]:
+    scale = 1 / stack.shape[-3]
+    if _is_large(stack):
+        return _Split.apply(kind, scale, stack)
+    whole = _whole(stack, kind, True, scale)
+    # select, because autograd forbids in-place changes to the results of unbind.
+    return tuple(whole.select(-4, index) for index in range(whole.shape[-4]))

@@ -1,0 +1,91 @@
+"""Functions that make new RB tensors."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.types import Device
+
+from rbtorch._checks import require_count
+from rbtorch.tensor import RBTensor, complex_dtype
+from rbtorch.transforms import Transform, from_spectrum, require_transform
+
+Size = int | Sequence[int]
+
+
+def _dtype(dtype: torch.dtype | None) -> torch.dtype:
+    if dtype not in (None, torch.complex64, torch.complex128, torch.float32, torch.float64):
+        raise TypeError(f"dtype must be torch.complex64 or torch.complex128, got {dtype}")
+    return complex_dtype(dtype or torch.get_default_dtype())
+
+
+def _filled(
+    fill: Callable[..., Tensor], size: tuple[Size, ...], dtype: torch.dtype | None, **options: Any
+) -> RBTensor:
+    shape = size[0] if len(size) == 1 and isinstance(size[0], Sequence) else size
+    return RBTensor.from_components(fill((*shape, 4), dtype=_dtype(dtype).to_real(), **options))
+
+
+def zeros(
+    *size: Size,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    requires_grad: bool = False,
+) -> RBTensor:
+    """The zero tensor. ``dtype`` follows torch's default precision unless given."""
+    return _filled(torch.zeros, size, dtype, device=device).requires_grad_(requires_grad)
+
+
+def rand(
+    *size: Size,
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    requires_grad: bool = False,
+) -> RBTensor:
+    """Each of the four components is uniform on [0, 1), drawn as by :func:`torch.rand`."""
+    result = _filled(torch.rand, size, dtype, device=device, generator=generator)
+    return result.requires_grad_(requires_grad)
+
+
+def randn(
+    *size: Size,
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    requires_grad: bool = False,
+) -> RBTensor:
+    """Each of the four components is standard normal, drawn as by :func:`torch.randn`."""
+    result = _filled(torch.randn, size, dtype, device=device, generator=generator)
+    return result.requires_grad_(requires_grad)
+
+
+def eye(
+    n: int,
+    *,
+    tubes: int = 1,
+    transform: Transform = "dft",
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    requires_grad: bool = False,
+) -> RBTensor:
+    """The identity of the Ht-product, of shape ``(tubes, n, n)``.
+
+    Under the DFT its first frame is the identity matrix and the others are zero.
+
+    Example:
+        >>> A = rb.randn(5, 3, 3)
+        >>> rb.allclose(rb.eye(3, tubes=5) @ A, A)
+        True
+    """
+    require_count("n", n, least=0)
+    require_count("tubes", tubes, least=1)
+    require_transform(transform)
+    matrix = torch.eye(n, dtype=_dtype(dtype), device=device)
+    if transform == "dft":
+        tube = zeros(tubes, 1, 1, dtype=dtype, device=device)
+        tube[0] = 1
+    else:
+        tube = from_spectrum(matrix.new_ones(2, tubes, 1, 1), transform=transform)
+    return (tube * matrix).requires_grad_(requires_grad)

@@ -1,0 +1,181 @@
+"""Approximation by dropping or shrinking singular values."""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from rbtorch._checks import require_choice, require_count, require_non_negative
+from rbtorch._kernels.autograd import not_compiled
+from rbtorch._kernels.matmul import matmul
+from rbtorch._kernels.shrink import keep, keep_leading, shrink
+from rbtorch._kernels.subspace import dominant_range
+from rbtorch._kernels.svd import SVD, fix_phases
+from rbtorch._kernels.tubes import invert_and_unstack
+from rbtorch.linalg._arguments import batch_weight, finite_spectrum, non_negative
+from rbtorch.linalg._decompositions import SVDResult, svd_from_slices
+from rbtorch.tensor import RBTensor
+from rbtorch.transforms import Transform, from_spectrum, require_third_order
+
+Method = Literal["exact", "randomized"]
+
+
+def _reduced(
+    A: RBTensor,
+    k: int,
+    method: Method,
+    oversample: int | None,
+    iterations: int,
+    generator: torch.Generator | None,
+    transform: Transform,
+) -> tuple[Tensor | None, Tensor]:
+    """A basis and the spectrum's coordinates in it; no basis where a sketch would save nothing."""
+    require_third_order("A", A)
+    require_count("k", k, least=0, most=min(A.shape[-2:]))
+    require_choice("method", method, ("exact", "randomized"))
+    require_count("iterations", iterations, least=0)
+    if oversample is None:
+        oversample = 8 * math.ceil((k + max(10, 0.4 * k)) / 8) - k  # whole vector registers
+    require_count("oversample", oversample, least=0)
+    a = finite_spectrum(A, transform)
+    if method == "exact" or k == 0 or k + oversample >= min(a.shape[-2:]):
+        return None, a
+    basis = dominant_range(a, k + oversample, iterations, generator)
+    return basis, matmul(basis.mH, a)
+
+
+@not_compiled
+def low_rank(
+    A: RBTensor,
+    k: int,
+    *,
+    method: Method = "exact",
+    oversample: int | None = None,
+    iterations: int = 2,
+    generator: torch.Generator | None = None,
+    transform: Transform = "dft",
+) -> RBTensor:
+    """The nearest tensor of tubal rank at most ``k`` (Algorithm 2).
+
+    The gradient is that of the whole map. It is exact at ties among the kept or the dropped
+    singular values. A kept and a dropped value that tie are taken not to mix.
+
+    Args:
+        A: shape ``(*, n3, n1, n2)``.
+        k: from 0 to ``min(n1, n2)``.
+        method: ``"randomized"`` is subspace iteration: much faster for small ``k``, and near
+            the best. Its gradient is that of the result it computes.
+        oversample: extra columns in the sketch; by default about ``max(10, 0.4 k)``.
+        iterations: power iterations, each two passes over ``A``.
+        generator: draws the sketch. Without one, every call uses the same sketch.
+
+    Example:
+        >>> A = rb.randn(4, 30, 40)
+        >>> rb.linalg.tubal_rank(rb.linalg.low_rank(A, 3, method="randomized"))
+        tensor(3)
+    """
+    basis, core = _reduced(A, k, method, oversample, iterations, generator, transform)
+    core = keep_leading(core, k)
+    if basis is None:
+        return from_spectrum(core, transform=transform)
+    # One half at a time, so that the full-sized spectrum never exists beside the result.
+    halves = zip(basis.split(1, -4), core.split(1, -4))
+    return RBTensor(*(invert_and_unstack(matmul(*half), transform)[0] for half in halves))
+
+
+@not_compiled
+def truncated_svd(
+    A: RBTensor,
+    k: int,
+    *,
+    method: Method = "exact",
+    oversample: int | None = None,
+    iterations: int = 2,
+    generator: torch.Generator | None = None,
+    transform: Transform = "dft",
+) -> SVDResult:
+    """The factors ``(U, S, Vh)`` of :func:`low_rank`, whose arguments these are.
+
+    Their shapes are ``(*, n3, n1, k)``, ``(*, n3, k, k)`` and ``(*, n3, k, n2)``.
+    """
+    basis, core = _reduced(A, k, method, oversample, iterations, generator, transform)
+    u, s, vh = SVD.apply(core)
+    u, vh = fix_phases(u[..., :k] if basis is None else matmul(basis, u[..., :k]), vh[..., :k, :])
+    return svd_from_slices(u, s[..., :k], vh, transform)
+
+
+@not_compiled
+def svt(
+    A: RBTensor,
+    threshold: float | Tensor | Callable[[Tensor], Tensor],
+    *,
+    transform: Transform = "dft",
+) -> RBTensor:
+    """Singular value thresholding: lower each of :func:`svdvals` by ``threshold``, down to zero.
+
+    The result minimises ``‖X − A‖² / 2 + threshold * norm(X, "nuc")``. Its gradient is that of
+    the whole map, for ``A`` and for ``threshold``.
+
+    Args:
+        A: shape ``(*, n3, n1, n2)``.
+        threshold: a number, or a tensor with one for each batch item. For weighted thresholding,
+            a function from the singular values ``(*, 2, n3, r)`` to their thresholds.
+
+    Example:
+        >>> shrunk = rb.linalg.svt(3 * rb.eye(2, tubes=4), 1.0)
+        >>> rb.allclose(shrunk, 2 * rb.eye(2, tubes=4))
+        True
+    """
+    a = finite_spectrum(A, transform)
+
+    def thresholds(s: Tensor) -> Tensor:
+        if callable(threshold):
+            return non_negative("threshold", threshold(s)).to(s.dtype)
+        return batch_weight("threshold", threshold, a)[..., None, None, None]
+
+    return from_spectrum(shrink(a, thresholds), transform=transform)
+
+
+@not_compiled
+def truncate(
+    A: RBTensor,
+    *,
+    budget: int | None = None,
+    error: float | None = None,
+    transform: Transform = "dft",
+) -> RBTensor:
+    """Keep the largest singular values across all slices and both halves.
+
+    For the same storage this is never worse than :func:`low_rank`, which keeps ``k`` in every
+    slice however little it holds. Give one of ``budget`` and ``error``.
+
+    Args:
+        A: shape ``(*, n3, n1, n2)``.
+        budget: how many of :func:`svdvals` to keep. Rank ``k`` keeps ``2 n3 k``.
+        error: keep the fewest for which ``‖A − result‖ <= error * ‖A‖``.
+
+    Example:
+        >>> A = rb.rand(6, 8, 8)
+        >>> bool(rb.linalg.norm(A - rb.linalg.truncate(A, error=0.3)) <= 0.3 * rb.linalg.norm(A))
+        True
+    """
+    if (budget is None) == (error is None):
+        raise ValueError(f"give one of budget and error, got budget={budget} and error={error}")
+    a = finite_spectrum(A, transform)
+    if error is None:
+        require_count("budget", budget, least=0, most=2 * A.shape[-3] * min(A.shape[-2:]))
+    else:
+        require_non_negative("error", error)
+
+    def choose(s: Tensor) -> Tensor:
+        ordered, order = s.flatten(-3).sort(descending=True, stable=True)
+        count: int | Tensor = budget or 0
+        if error is not None:
+            energy = (ordered / ordered[..., :1]).nan_to_num().square()
+            tails = energy.flip(-1).cumsum(-1)
+            count = (tails > error**2 * tails[..., -1:]).sum(-1, keepdim=True)
+        return (order.argsort() < count).reshape(s.shape)
+
+    return from_spectrum(keep(a, choose), transform=transform)

@@ -1,0 +1,142 @@
+"""The Ht-SVD, QR and the Hermitian eigendecomposition."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rbtorch._checks import require_choice
+from rbtorch._kernels import eigh as eigh_kernels
+from rbtorch._kernels import qr as qr_kernels
+from rbtorch._kernels import svd as svd_kernels
+from rbtorch._kernels.autograd import anywhere, not_compiled, values
+from rbtorch._kernels.pinv import frobenius
+from rbtorch.linalg._arguments import finite_spectrum, identity_tolerance, require_square
+from rbtorch.tensor import RBTensor
+from rbtorch.transforms import Transform, from_spectrum
+
+
+class SVDResult(NamedTuple):
+    U: RBTensor
+    S: RBTensor
+    Vh: RBTensor
+
+
+class SliceSVDResult(NamedTuple):
+    U: Tensor
+    S: Tensor
+    Vh: Tensor
+
+
+class QRResult(NamedTuple):
+    Q: RBTensor
+    R: RBTensor
+
+
+class EighResult(NamedTuple):
+    eigenvalues: RBTensor
+    eigenvectors: RBTensor
+
+
+def _f_diagonal(diagonals: Tensor, transform: Transform) -> RBTensor:
+    tubes = from_spectrum(
+        diagonals[..., None].to(diagonals.dtype.to_complex()), transform=transform
+    )
+    return RBTensor(torch.diag_embed(tubes.c1[..., 0]), torch.diag_embed(tubes.c2[..., 0]))
+
+
+def svd_from_slices(u: Tensor, s: Tensor, vh: Tensor, transform: Transform) -> SVDResult:
+    S, extra = _f_diagonal(s, transform), (vh.shape[-2] - s.shape[-1], u.shape[-1] - s.shape[-1])
+    if any(extra):
+        S = RBTensor(*(pad(half, (0, extra[0], 0, extra[1])) for half in (S.c1, S.c2)))
+    return SVDResult(
+        from_spectrum(u, transform=transform), S, from_spectrum(vh, transform=transform)
+    )
+
+
+@not_compiled
+def svd(A: RBTensor, full_matrices: bool = True, *, transform: Transform = "dft") -> SVDResult:
+    """The Ht-SVD ``(U, S, Vh)`` (Algorithm 1): ``U @ S @ Vh`` is ``A``, and ``S`` is f-diagonal.
+
+    In each transformed slice the singular values descend, and each left singular vector is turned
+    so that its first entry with at least 0.73 of its largest modulus is real and positive. So any
+    loss on the thin factors has a true gradient if the values are distinct, and a finite one if
+    not. To differentiate a truncation, use :func:`low_rank`, which is exact at ties too.
+
+    Args:
+        A: shape ``(*, n3, n1, n2)``.
+        full_matrices: if true, ``U`` and ``Vh`` are unitary. If false, they keep
+            ``min(n1, n2)`` columns and rows.
+
+    Example:
+        >>> A = rb.randn(5, 4, 3, dtype=torch.complex128)
+        >>> U, S, Vh = rb.linalg.svd(A)
+        >>> rb.allclose(U @ S @ Vh, A)
+        True
+    """
+    u, s, vh = slice_svd(A, transform=transform)
+    if full_matrices:
+        u, vh = qr_kernels.complete(u), qr_kernels.complete(vh.mH).mH
+    return svd_from_slices(u, s, vh, transform)
+
+
+@not_compiled
+def slice_svd(A: RBTensor, *, transform: Transform = "dft") -> SliceSVDResult:
+    """The thin Ht-SVD ``(U, S, Vh)`` left in the transform domain, as plain tensors.
+
+    With ``r = min(n1, n2)`` the shapes are ``(*, 2, n3, n1, r)``, real ``(*, 2, n3, r)`` and
+    ``(*, 2, n3, r, n2)``; see :func:`rbtorch.transforms.to_spectrum`. On the CPU, a slice that is
+    real has real vectors.
+    """
+    return SliceSVDResult(*svd_kernels.svd(finite_spectrum(A, transform)))
+
+
+@not_compiled
+def svdvals(A: RBTensor, *, transform: Transform = "dft") -> Tensor:
+    """The descending singular values of each transformed slice of ``c1`` and ``c2``.
+
+    Returns:
+        Real, of shape ``(*, 2, n3, min(n1, n2))``.
+    """
+    return svd_kernels.svdvals(finite_spectrum(A, transform))
+
+
+@not_compiled
+def qr(
+    A: RBTensor, mode: Literal["reduced", "complete"] = "reduced", *, transform: Transform = "dft"
+) -> QRResult:
+    """``(Q, R)`` with ``Q @ R`` equal to ``A``, orthonormal ``Q`` and upper triangular frames in ``R``.
+
+    Each transformed slice of ``R`` has a real, non-negative diagonal.
+
+    Args:
+        A: shape ``(*, n3, n1, n2)``.
+        mode: ``"reduced"`` gives ``Q`` ``min(n1, n2)`` columns; ``"complete"`` makes it unitary.
+    """
+    require_choice("mode", mode, ("reduced", "complete"))
+    q, r = qr_kernels.qr(finite_spectrum(A, transform))
+    if mode == "complete":
+        q, r = qr_kernels.complete(q), pad(r, (0, 0, 0, q.shape[-2] - q.shape[-1]))
+    return QRResult(from_spectrum(q, transform=transform), from_spectrum(r, transform=transform))
+
+
+@not_compiled
+def eigh(A: RBTensor, *, tol: float | None = None, transform: Transform = "dft") -> EighResult:
+    """``(L, Q)`` with ``Q @ L @ Q.mH`` equal to the Hermitian ``A``; ``L`` is f-diagonal.
+
+    In each transformed slice the eigenvalues ascend. The vectors' phases are as in :func:`svd`.
+
+    Raises:
+        ValueError: if ``A`` is further from Hermitian than ``tol``.
+    """
+    require_square(A)
+    a = finite_spectrum(A, transform)
+    skew, size = (frobenius(x.detach()).norm(dim=(-2, -1)) for x in (a - a.mH, a))
+    if anywhere(skew > identity_tolerance(A, tol) * size):
+        worst = values((skew / size).nan_to_num()).max().item()
+        raise ValueError(f"A must be Hermitian, but ‖A − A*‖ / ‖A‖ is {worst:.3g}")
+    eigenvalues, vectors = eigh_kernels.eigh(a)
+    return EighResult(
+        _f_diagonal(eigenvalues, transform), from_spectrum(vectors, transform=transform)
+    )

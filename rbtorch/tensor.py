@@ -1,0 +1,366 @@
+"""The reduced biquaternion tensor and its elementwise algebra."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from rbtorch import _formatting, _interop
+
+Operand: TypeAlias = "RBTensor | Tensor | complex"
+
+_COMPLEX = (torch.complex64, torch.complex128)
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The complex type that holds ``dtype``; half precision is computed in single."""
+    return torch.complex128 if dtype in (torch.float64, torch.complex128) else torch.complex64
+
+
+def _matching_pair(names: str, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
+        found = f"{type(first).__name__} and {type(second).__name__}"
+        raise TypeError(f"{names} must be torch tensors, got {found}")
+    if first.shape != second.shape:
+        found = f"{tuple(first.shape)} and {tuple(second.shape)}"
+        raise ValueError(f"{names} must have the same shape, got {found}")
+    if first.device != second.device:
+        raise ValueError(f"{names} must be on one device, got {first.device} and {second.device}")
+    if first.dtype == second.dtype and first.dtype in _COMPLEX:
+        return first, second
+    dtype = complex_dtype(first.dtype)
+    if dtype != complex_dtype(second.dtype):
+        raise TypeError(f"{names} must have one precision, got {first.dtype} and {second.dtype}")
+    return first.to(dtype), second.to(dtype)
+
+
+class RBTensor:
+    """A tensor of reduced biquaternions, ``c1 e1 + c2 e2`` with ``e1, e2 = (1 ± j) / 2``.
+
+    ``+ - * /`` work entry by entry and broadcast, with RB tensors, plain tensors and scalars.
+    ``@`` is the Ht-product of tensors of shape ``(*, n3, n1, n2)``.
+
+    Args:
+        c1: a complex64 or complex128 tensor. A real one is converted.
+        c2: a tensor of the same shape, precision and device.
+
+    Example:
+        >>> j = rb.RBTensor.from_components(torch.tensor([0.0, 0.0, 1.0, 0.0]))
+        >>> (j * j + 2j).components()
+        tensor([1., 2., 0., 0.])
+    """
+
+    __array_ufunc__ = None  # NumPy scalars must defer to the reflected operators
+
+    def __init__(self, c1: Tensor, c2: Tensor) -> None:
+        self.c1, self.c2 = _matching_pair("c1 and c2", c1, c2)
+
+    @staticmethod
+    def from_components(q: Tensor) -> "RBTensor":
+        """From real ``(..., 4)``: the coefficients of 1, i, j and k."""
+        if not isinstance(q, Tensor) or q.is_complex():
+            raise TypeError(f"q must be a real torch tensor, got {getattr(q, 'dtype', type(q))}")
+        if q.shape[-1:] != (4,):
+            raise ValueError(f"q must have shape (..., 4) for 1, i, j, k, got {tuple(q.shape)}")
+        one, i, j, k = (q if q.dtype == torch.float64 else q.float()).unbind(-1)
+        return RBTensor(torch.complex(one + j, i + k), torch.complex(one - j, i - k))
+
+    def components(self) -> Tensor:
+        """Real ``(..., 4)``: the coefficients of 1, i, j and k."""
+        a, b = self.parts()
+        return torch.stack([a.real, a.imag, b.real, b.imag], -1)
+
+    @staticmethod
+    def from_parts(a: Tensor, b: Tensor) -> "RBTensor":
+        """From the complex tensors of the form ``a + j b``."""
+        a, b = _matching_pair("a and b", a, b)
+        return RBTensor(a + b, a - b)
+
+    def parts(self) -> tuple[Tensor, Tensor]:
+        """The complex tensors of the form ``a + j b``."""
+        return (self.c1 + self.c2) / 2, (self.c1 - self.c2) / 2
+
+    @property
+    def shape(self) -> torch.Size:
+        """The shape, in reduced biquaternions."""
+        return self.c1.shape
+
+    @property
+    def ndim(self) -> int:
+        """The number of dimensions."""
+        return self.c1.ndim
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """``torch.complex64`` or ``torch.complex128``."""
+        return self.c1.dtype
+
+    @property
+    def device(self) -> torch.device:
+        """Where both halves live."""
+        return self.c1.device
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether autograd tracks either half."""
+        return self.c1.requires_grad or self.c2.requires_grad
+
+    @property
+    def grad(self) -> "RBTensor | None":
+        """``RBTensor(c1.grad, c2.grad)``, which is half the gradient by the four components."""
+        if self.c1.grad is None and self.c2.grad is None:
+            return None
+        return self._map(lambda c: torch.zeros_like(c) if c.grad is None else c.grad)
+
+    @grad.setter
+    def grad(self, value: "RBTensor | None") -> None:
+        self.c1.grad, self.c2.grad = (None, None) if value is None else (value.c1, value.c2)
+
+    def numel(self) -> int:
+        """The number of reduced biquaternions."""
+        return self.c1.numel()
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "RBTensor":
+        return RBTensor(function(self.c1), function(self.c2))
+
+    def _zip(self, other: Operand, function: Callable[[Any, Any], Tensor]) -> "RBTensor":
+        if isinstance(other, RBTensor):
+            return RBTensor(function(self.c1, other.c1), function(self.c2, other.c2))
+        if isinstance(other, Tensor) or hasattr(other, "conjugate"):
+            return self._map(lambda c: function(c, other))
+        return NotImplemented
+
+    def __add__(self, other: Operand) -> "RBTensor":
+        return self._zip(other, torch.add)
+
+    def __sub__(self, other: Operand) -> "RBTensor":
+        return self._zip(other, lambda c, x: c - x)
+
+    def __rsub__(self, other: Operand) -> "RBTensor":
+        return self._zip(other, lambda c, x: -c + x)
+
+    def __mul__(self, other: Operand) -> "RBTensor":
+        return self._zip(other, torch.mul)
+
+    def __truediv__(self, other: Operand) -> "RBTensor":
+        return self._zip(other, torch.div)
+
+    def __rtruediv__(self, other: Operand) -> "RBTensor":
+        return self._zip(other, lambda c, x: c.reciprocal() * x)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "RBTensor":
+        return self._map(torch.neg)
+
+    def __matmul__(self, other: "RBTensor") -> "RBTensor":
+        from rbtorch.linalg import matmul  # linalg is built on this class
+
+        return matmul(self, other)
+
+    def conj(self) -> "RBTensor":
+        """The conjugate of each entry: i and k change sign."""
+        return self._map(lambda c: c.conj().resolve_conj())
+
+    def abs(self) -> Tensor:
+        """The modulus of each entry. Its gradient at zero is zero."""
+        first, second = self.c1.abs(), self.c2.abs()
+        zero = (first == 0) & (second == 0)
+        return torch.hypot(torch.where(zero, 1, first), second) * ~zero * 0.5**0.5
+
+    __abs__ = abs
+
+    @property
+    def mH(self) -> "RBTensor":
+        """The paper's conjugate transpose: of each frame, with frames 2 to ``n3`` reversed."""
+        if self.ndim < 3:
+            raise ValueError(f"mH needs shape (*, n3, n1, n2), got {tuple(self.shape)}")
+        order = -torch.arange(self.shape[-3], device=self.device)
+        return self._map(lambda c: c.mT[..., order, :, :]).conj()
+
+    def __len__(self) -> int:
+        return len(self.c1)
+
+    def __iter__(self) -> Iterator["RBTensor"]:
+        return iter(self.unbind())
+
+    def __bool__(self) -> bool:
+        raise TypeError("an RBTensor has no truth value; compare with rbtorch.allclose")
+
+    def __getitem__(self, index: Any) -> "RBTensor":
+        return self._map(lambda c: c[index])
+
+    def __setitem__(self, index: Any, value: Operand) -> None:
+        if isinstance(value, Tensor):
+            value = RBTensor(value, value)
+        if self.c1 is self.c2:  # made from one tensor: a write to one half would reach both
+            self.c2 = self.c2.clone()
+        if isinstance(value, RBTensor):
+            self.c1[index], self.c2[index] = value.c1, value.c2
+        else:
+            self.c1[index] = self.c2[index] = value  # type: ignore[assignment]
+
+    def reshape(self, *shape: Any) -> "RBTensor":
+        """As :meth:`torch.Tensor.reshape`."""
+        return self._map(lambda c: c.reshape(*shape))
+
+    def expand(self, *shape: Any) -> "RBTensor":
+        """As :meth:`torch.Tensor.expand`."""
+        return self._map(lambda c: c.expand(*shape))
+
+    def permute(self, *dims: Any) -> "RBTensor":
+        """As :meth:`torch.Tensor.permute`."""
+        return self._map(lambda c: c.permute(*dims))
+
+    def movedim(self, source: Any, destination: Any) -> "RBTensor":
+        """As :meth:`torch.Tensor.movedim`."""
+        return self._map(lambda c: c.movedim(source, destination))
+
+    def transpose(self, dim0: int, dim1: int) -> "RBTensor":
+        """As :meth:`torch.Tensor.transpose`."""
+        return self._map(lambda c: c.transpose(dim0, dim1))
+
+    def flatten(self, start_dim: int = 0, end_dim: int = -1) -> "RBTensor":
+        """As :meth:`torch.Tensor.flatten`."""
+        return self._map(lambda c: c.flatten(start_dim, end_dim))
+
+    def unflatten(self, dim: int, sizes: Sequence[int]) -> "RBTensor":
+        """As :meth:`torch.Tensor.unflatten`."""
+        return self._map(lambda c: c.unflatten(dim, sizes))
+
+    def squeeze(self, dim: int | None = None) -> "RBTensor":
+        """As :meth:`torch.Tensor.squeeze`."""
+        return self._map(lambda c: c.squeeze() if dim is None else c.squeeze(dim))
+
+    def unsqueeze(self, dim: int) -> "RBTensor":
+        """As :meth:`torch.Tensor.unsqueeze`."""
+        return self._map(lambda c: c.unsqueeze(dim))
+
+    def unbind(self, dim: int = 0) -> tuple["RBTensor", ...]:
+        """As :meth:`torch.Tensor.unbind`."""
+        return tuple(map(RBTensor, self.c1.unbind(dim), self.c2.unbind(dim)))
+
+    def sum(self, dim: Any = None, keepdim: bool = False) -> "RBTensor":
+        """As :meth:`torch.Tensor.sum`."""
+        return self._map(lambda c: c.sum(dim, keepdim))
+
+    def mean(self, dim: Any = None, keepdim: bool = False) -> "RBTensor":
+        """As :meth:`torch.Tensor.mean`."""
+        return self._map(lambda c: c.mean(dim, keepdim))
+
+    def to(self, *args: Any, **kwargs: Any) -> "RBTensor":
+        """As :meth:`torch.Tensor.to`. A real dtype stands for the complex one of its precision."""
+
+        def keep_complex(value: Any) -> list[Any]:
+            if isinstance(value, Tensor | RBTensor):
+                return [value.device, complex_dtype(value.dtype)]
+            if not isinstance(value, torch.dtype):
+                return [value]
+            if value not in (*_COMPLEX, torch.float32, torch.float64):
+                raise TypeError(f"dtype must be of single or double precision, got {value}")
+            return [complex_dtype(value)]
+
+        positional = [item for value in args for item in keep_complex(value)]
+        named = {name: keep_complex(value)[-1] for name, value in kwargs.items()}
+        return self._map(lambda c: c.to(*positional, **named))
+
+    def detach(self) -> "RBTensor":
+        """As :meth:`torch.Tensor.detach`."""
+        return self._map(Tensor.detach)
+
+    def clone(self) -> "RBTensor":
+        """As :meth:`torch.Tensor.clone`."""
+        return self._map(Tensor.clone)
+
+    def contiguous(self) -> "RBTensor":
+        """As :meth:`torch.Tensor.contiguous`."""
+        return self._map(Tensor.contiguous)
+
+    def pin_memory(self) -> "RBTensor":
+        """As :meth:`torch.Tensor.pin_memory`; ``DataLoader`` calls it."""
+        return self._map(Tensor.pin_memory)
+
+    def requires_grad_(self, requires_grad: bool = True) -> "RBTensor":
+        """Have autograd track both halves."""
+        if self.c1 is self.c2 and not self.requires_grad:  # each half needs a gradient of its own
+            self.c2 = self.c2.clone()
+        self.c1.requires_grad_(requires_grad)
+        self.c2.requires_grad_(requires_grad)
+        return self
+
+    def __repr__(self) -> str:
+        return _formatting.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return _formatting.as_html(self)
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if function not in _TORCH_FUNCTIONS:
+            raise TypeError(
+                f"torch function {getattr(function, '__name__', function)!r} does not support "
+                "RBTensor; see rbtorch.linalg and rbtorch.nn, or apply it to .components()"
+            )
+        return _TORCH_FUNCTIONS[function](*args, **(kwargs or {}))
+
+
+def require_rb(name: str, value: object) -> None:
+    if not isinstance(value, RBTensor):
+        raise TypeError(
+            f"{name} must be an RBTensor, got {type(value).__name__}; "
+            "make one with rbtorch.from_rgb or RBTensor.from_components"
+        )
+
+
+def _join(function: Callable[..., Tensor], tensors: Sequence[RBTensor], dim: int) -> RBTensor:
+    for index, tensor in enumerate(tensors):
+        require_rb(f"tensors[{index}]", tensor)
+    return RBTensor(function([t.c1 for t in tensors], dim), function([t.c2 for t in tensors], dim))
+
+
+def cat(tensors: Sequence[RBTensor], dim: int = 0) -> RBTensor:
+    """Join RB tensors along a dimension that they have, as :func:`torch.cat`."""
+    return _join(torch.cat, tensors, dim)
+
+
+def stack(tensors: Sequence[RBTensor], dim: int = 0) -> RBTensor:
+    """Join RB tensors along a new dimension, as :func:`torch.stack`."""
+    return _join(torch.stack, tensors, dim)
+
+
+def allclose(A: RBTensor, B: RBTensor, *, rtol: float = 1e-5, atol: float | None = None) -> bool:
+    """Whether ``|A - B| <= atol + rtol |B|`` in every entry.
+
+    ``atol`` is 1e-8 in double precision and 1e-5 in single by default, since a transform leaves
+    rounding noise in entries that should be zero.
+    """
+    require_rb("A", A)
+    require_rb("B", B)
+    if atol is None:
+        atol = 1e-5 if torch.complex64 in (A.dtype, B.dtype) else 1e-8
+    return bool(((A - B).abs() <= atol + rtol * B.abs()).all())
+
+
+_METHODS = "abs clone conj detach flatten mean movedim numel permute reshape squeeze sum transpose"
+_TORCH_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    **{getattr(torch, name): getattr(RBTensor, name) for name in _METHODS.split()},
+    torch.unbind: RBTensor.unbind,
+    torch.unflatten: RBTensor.unflatten,
+    torch.unsqueeze: RBTensor.unsqueeze,
+    torch.neg: RBTensor.__neg__,
+    torch.matmul: RBTensor.__matmul__,
+    torch.add: lambda a, b: a + b,
+    torch.sub: lambda a, b: a - b,
+    torch.mul: lambda a, b: a * b,
+    torch.div: lambda a, b: a / b,
+    torch.zeros_like: lambda a: a._map(torch.zeros_like),
+    torch.cat: cat,
+    torch.stack: stack,
+    torch.allclose: allclose,
+}
+
+_interop.register(RBTensor, stack)
