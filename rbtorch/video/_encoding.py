@@ -1,7 +1,6 @@
 """Writing frames to a video file with FFmpeg."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from fractions import Fraction
@@ -80,8 +79,6 @@ class VideoEncoder:
         context.time_base = stream.time_base = self._tick
         if info.pixel_aspect != 1:
             context.sample_aspect_ratio = info.pixel_aspect
-            if self._muxer == "webm":
-                warnings.warn(f"{self._name}: the pixel aspect ratio is left out", stacklevel=2)
         if codec != "gif":
             context.colorspace, context.color_primaries, context.color_trc = self._color[:3]
             context.color_range = ColorRange.JPEG if self._color.full_range else ColorRange.MPEG

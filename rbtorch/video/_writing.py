@@ -31,6 +31,7 @@ _MUXERS = {
     ".ts": "mpegts",
     ".gif": "gif",
 }
+_H264 = _MUXERS.keys() - {".webm", ".gif"}
 
 
 class Writer:
@@ -81,12 +82,9 @@ class Writer:
         self._inputs = () if audio is None else (audio,)
         check_output(path, overwrite=overwrite, inputs=self._inputs)
         self._audio = Path(audio) if audio is not None and probe(audio).has_audio else None
-        if self._audio and _MUXERS.get(self._suffix) in (None, "gif"):
-            warnings.warn(f"{path} cannot hold sound, so the audio is left out", stacklevel=2)
-            self._audio = None
         self._like, self._crf, self._overwrite = like, crf, overwrite
-        holds_deep = self._suffix in {*_MUXERS, "", ".png"} - {".gif"}
-        self._deep = like is not None and like.bit_depth > 8 and holds_deep
+        self._deep = like is not None and like.bit_depth > 8
+        self._drop_what_does_not_fit()
         self._stack: ExitStack | None = None
         self._encoder: VideoEncoder | PictureEncoder | None = None
         self._last_time: Fraction | None = None
@@ -135,6 +133,19 @@ class Writer:
             time = self._next_time(None if times is None else times[index])
             self._encoder.add(Frame(_to_integers(frame, self._deep), time))
 
+    def _drop_what_does_not_fit(self) -> None:
+        losses = []
+        if self._audio and self._suffix not in {*_H264, ".webm"}:
+            self._audio = None
+            losses.append("the audio")
+        if self._deep and self._suffix not in {*_H264, "", ".png"}:
+            self._deep = False
+            losses.append("precision past 8 bits")
+        if self._like and self._like.pixel_aspect != 1 and self._suffix == ".webm":
+            losses.append("the pixel aspect ratio")  # PyAV cannot set the field that WebM reads
+        for loss in losses:
+            warnings.warn(f"{self._path}: {loss} is left out; .mp4 would keep it", stacklevel=3)
+
     def _start(self, height: int, width: int) -> "VideoEncoder | PictureEncoder":
         from rbtorch.video._encoding import VideoEncoder
         from rbtorch.video._pictures import PictureEncoder
@@ -144,6 +155,7 @@ class Writer:
             return PictureEncoder(self._temporary)
         info = self._like or Info(height=height, width=width)
         info = dataclasses.replace(info, height=height, width=width, fps=self._fps)
+        info = info if self._deep else dataclasses.replace(info, bit_depth=8)
         muxer = _MUXERS[self._suffix]
         return VideoEncoder(self._temporary, self._path, muxer, info, self._crf, self._audio)
 

@@ -1,0 +1,107 @@
+import io
+import os
+
+import pytest
+
+from rbtorch._files import atomic_output, check_output
+from rbtorch._progress import progress_bar
+
+
+def contents(folder):
+    return {path.name: path.read_text() for path in folder.iterdir()}
+
+
+def fill(folder, **files):
+    folder.mkdir()
+    for name, text in files.items():
+        (folder / name).write_text(text)
+    return folder
+
+
+def test_the_output_appears_only_at_the_end(tmp_path):
+    with atomic_output(tmp_path / "a.txt", overwrite=False) as temporary:
+        temporary.write_text("new")
+        assert temporary.suffix == ".txt" and not (tmp_path / "a.txt").exists()
+    assert contents(tmp_path) == {"a.txt": "new"}
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, OSError, ValueError])
+def test_a_failure_keeps_the_old_file_and_leaves_nothing_else(tmp_path, error):
+    (tmp_path / "a").write_text("old")
+    with pytest.raises(error), atomic_output(tmp_path / "a", overwrite=True) as temporary:
+        temporary.write_text("half")
+        raise error
+    assert contents(tmp_path) == {"a": "old"}
+
+
+def test_a_file_that_appears_meanwhile_is_kept(tmp_path):
+    with pytest.raises(FileExistsError), atomic_output(tmp_path / "a", overwrite=False) as new:
+        new.write_text("ours")
+        (tmp_path / "a").write_text("theirs")
+    assert contents(tmp_path) == {"a": "theirs"}
+
+
+def test_only_an_output_with_content_needs_force(tmp_path):
+    check_output(tmp_path, overwrite=False)
+    (tmp_path / "a").write_text("old")
+    for path in (tmp_path, tmp_path / "a"):
+        with pytest.raises(FileExistsError, match=r"--force.*overwrite=True"):
+            check_output(path, overwrite=False)
+    with pytest.raises(FileNotFoundError, match="nowhere does not exist"):
+        check_output(tmp_path / "nowhere" / "a", overwrite=True)
+
+
+def test_an_input_is_never_overwritten_under_any_name(tmp_path):
+    folder = fill(tmp_path / "in", **{"1.png": "frame", "result.mp4": "video"})
+    (tmp_path / "link").symlink_to(folder / "1.png")
+    for target in (folder / ".." / "in" / "1.png", tmp_path / "link", folder):
+        for source in (folder, folder / "1.png"):
+            with pytest.raises(ValueError, match="overwrite the input"):
+                check_output(target, overwrite=True, inputs=[source])
+    check_output(folder / "result.mp4", overwrite=True, inputs=[folder])
+
+
+OLD = {"00000.png": "old", "00001.png": "old", "20240101.png": "photo", "notes.txt": "mine"}
+
+
+def test_replacing_a_folder_drops_stale_frames_and_keeps_other_files(tmp_path):
+    folder = fill(tmp_path / "out", **OLD)
+    with atomic_output(folder, overwrite=True) as temporary:
+        fill(temporary, **{"00000.png": "new"})
+    assert contents(folder) == {"00000.png": "new", "20240101.png": "photo", "notes.txt": "mine"}
+
+
+@pytest.mark.parametrize("fatal", range(3))
+def test_ctrl_c_while_replacing_a_folder_restores_it(tmp_path, monkeypatch, fatal):
+    folder, rename, calls = fill(tmp_path / "out", **OLD), os.rename, iter(range(99))
+
+    def interrupted(source, destination):
+        rename(source, destination)
+        if next(calls) == fatal:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "rename", interrupted)
+    with pytest.raises(KeyboardInterrupt), atomic_output(folder, overwrite=True) as temporary:
+        fill(temporary, **{"00000.png": "new"})
+    assert contents(folder) == OLD
+
+
+def test_a_file_never_replaces_a_folder(tmp_path):
+    folder = fill(tmp_path / "out.mp4", notes="mine")
+    with pytest.raises(FileExistsError, match="folder"), atomic_output(folder, overwrite=True) as t:
+        t.write_text("video")
+    assert contents(folder) == {"notes": "mine"}
+
+
+@pytest.mark.parametrize("enabled", [False, True])
+@pytest.mark.parametrize("place", ["terminal", "jupyter", "pipe"])
+def test_progress_is_shown_to_people_only(monkeypatch, place, enabled):
+    traits = {
+        "isatty": lambda self: place == "terminal",
+        "__module__": "ipykernel.iostream" if place == "jupyter" else "io",
+    }
+    stream = type("Stream", (io.StringIO,), traits)()
+    monkeypatch.setattr("sys.stderr", stream)
+    with progress_bar(3, "working", enabled=enabled) as bar:
+        bar.update(3)
+    assert ("working" in stream.getvalue()) == (enabled and place != "pipe")
