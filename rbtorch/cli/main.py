@@ -14,7 +14,10 @@ from typing import NoReturn
 from rbtorch import __version__
 
 # Modules of this package, each with register(subparsers), in the order --help lists them.
-COMMAND_MODULES = ("compare",)
+COMMAND_MODULES = (
+    "compress",
+    "compare",
+)
 
 
 class _Parser(argparse.ArgumentParser):

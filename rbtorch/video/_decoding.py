@@ -9,8 +9,9 @@ import av
 from av.container import InputContainer
 from torch import Tensor
 
+from rbtorch.video._arguments import check_size
 from rbtorch.video._container import best_video, open_input, start_time
-from rbtorch.video._info import DEFAULT_FPS, Frame, Info, check_size
+from rbtorch.video._info import DEFAULT_FPS, Frame, Info
 from rbtorch.video._rgb import Converter, bit_depth, color_tags
 from rbtorch.video._truncation import is_truncated
 

@@ -1,7 +1,5 @@
 """What is known about a video besides its pixels."""
 
-import math
-import numbers
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
@@ -9,10 +7,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 DEFAULT_FPS = Fraction(25)
-MAX_SIDE = 16384
-MAX_PIXELS = 2**26
-
-Rate = int | float | Fraction
 
 
 class ColorTags(NamedTuple):
@@ -84,21 +78,3 @@ class Frame(NamedTuple):
 
     pixels: Tensor
     time: Fraction
-
-
-def as_rate(fps: Rate) -> Fraction:
-    if isinstance(fps, bool) or not isinstance(fps, numbers.Real):
-        raise TypeError(f"fps must be an int, a float or a Fraction, found {type(fps).__name__}")
-    if not (math.isfinite(fps) and 0.001 <= fps <= 1000):
-        raise ValueError(f"fps must be from 0.001 to 1000, found {fps}")
-    if isinstance(fps, numbers.Rational):
-        return Fraction(int(fps.numerator), int(fps.denominator)).limit_denominator(10**6)
-    return Fraction(float(fps)).limit_denominator(1001)  # recovers 30000/1001 from its float
-
-
-def check_size(name: object, height: int, width: int) -> None:
-    if max(height, width) > MAX_SIDE or height * width > MAX_PIXELS:
-        raise ValueError(
-            f"{name}: frames of {width}x{height} are past the limit of {MAX_SIDE} pixels a side "
-            f"and {MAX_PIXELS:,} in all"
-        )

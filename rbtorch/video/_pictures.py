@@ -16,7 +16,8 @@ from PIL import Image, ImageFile, ImageOps
 from torch import Tensor
 
 from rbtorch._files import PICTURE_SUFFIXES, frame_name
-from rbtorch.video._info import DEFAULT_FPS, MAX_PIXELS, Frame, Info, check_size
+from rbtorch.video._arguments import MAX_PIXELS, check_size
+from rbtorch.video._info import DEFAULT_FPS, Frame, Info
 
 _EXIF_ORIENTATION = 0x0112
 

@@ -1,7 +1,6 @@
 """Reading a video whole or in chunks."""
 
 import itertools
-import numbers
 import os
 import re
 from collections.abc import Generator, Iterator, Sequence
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._files import PICTURE_SUFFIXES, StrPath
+from rbtorch.video._arguments import check_integer, past_the_end, range_stop
 from rbtorch.video._info import Clip, Frame, Info
 from rbtorch.video._memory import available_memory
 
@@ -53,7 +53,7 @@ def read(path: StrPath, start: int = 0, count: int | None = None) -> Clip:
         >>> rb.video.read(rb.video.sample("carphone_pristine"), start=10, count=4)
         Clip(shape=(4, 3, 144, 176), fps=30000/1001)
     """
-    stop = _stop(start, count)
+    stop = range_stop(start, count)
     source = _open(path)
     info = source.probe()
     # Each sample is held as an integer and, at the end, as a float as well.
@@ -71,7 +71,7 @@ def read(path: StrPath, start: int = 0, count: int | None = None) -> Clip:
     if len(frames) > room:
         raise too_long
     if not frames:
-        raise _past_the_end(path, start)
+        raise past_the_end(path, start)
     return Clip(_stack(frames), tuple(frame.time for frame in frames), info)
 
 
@@ -88,15 +88,15 @@ def read_chunks(
         >>> [len(chunk) for chunk in chunks]
         [50, 50, 20]
     """
-    _check_integer("size", size, 1)
-    return _chunks(_open(path), size, start, _stop(start, count), None)
+    check_integer("size", size, 1)
+    return _chunks(_open(path), size, start, range_stop(start, count), None)
 
 
 def read_timed_chunks(
     path: StrPath, size: int, times: list[Fraction]
 ) -> Generator[Tensor, None, None]:
     """:func:`read_chunks`, appending to ``times`` the time of each frame it yields."""
-    _check_integer("chunk_size", size, 1)
+    check_integer("chunk_size", size, 1)
     return _chunks(_open(path), size, 0, None, times)
 
 
@@ -110,7 +110,7 @@ def _chunks(
     with closing(source.frames(start, stop)) as decoded:
         frames = list(itertools.islice(decoded, size))
         if not frames:
-            raise _past_the_end(source.path, start)
+            raise past_the_end(source.path, start)
         while frames:
             if times is not None:
                 times.extend(frame.time for frame in frames)
@@ -144,22 +144,3 @@ def _open(name: StrPath) -> "VideoFile | Pictures":
     if path.suffix.lower() in PICTURE_SUFFIXES and not is_animation(path):
         return Pictures(path)
     return VideoFile(path)
-
-
-def _stop(start: int, count: int | None) -> int | None:
-    _check_integer("start", start, 0)
-    if count is None:
-        return None
-    _check_integer("count", count, 1)
-    return start + count
-
-
-def _check_integer(name: str, value: int, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, found {value!r}")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, found {value}")
-
-
-def _past_the_end(path: StrPath, start: int) -> ValueError:
-    return ValueError(f"{path}: start={start} is past the last frame of the video")

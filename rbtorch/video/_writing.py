@@ -10,11 +10,11 @@ from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Self
 
-import torch
 from torch import Tensor
 
 from rbtorch._files import PICTURE_SUFFIXES, StrPath, atomic_output, check_output
-from rbtorch.video._info import DEFAULT_FPS, Frame, Info, Rate, as_rate, check_size
+from rbtorch.video._arguments import Rate, as_rate, check_frames, check_size, to_integers
+from rbtorch.video._info import DEFAULT_FPS, Frame, Info
 from rbtorch.video._reading import probe
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ class Writer:
         """
         if self._stack is None:
             raise ValueError("a Writer works only inside its 'with' block")
-        _check_frames(frames)
+        check_frames(frames)
         if times is not None and len(times) != len(frames):
             raise ValueError(f"times has {len(times)} entries for {len(frames)} frames")
         if self._encoder is None:
@@ -131,7 +131,7 @@ class Writer:
             if self._suffix in PICTURE_SUFFIXES and self._last_time is not None:
                 raise ValueError(f"{self._path} holds one frame; use a video suffix, or none")
             time = self._next_time(None if times is None else times[index])
-            self._encoder.add(Frame(_to_integers(frame, self._deep), time))
+            self._encoder.add(Frame(to_integers(frame, self._deep), time))
 
     def _drop_what_does_not_fit(self) -> None:
         losses = []
@@ -204,30 +204,8 @@ def write(
     with Writer(path, fps, like=like, audio=audio, crf=crf, overwrite=overwrite) as writer:
         count = 0
         for chunk in [frames] if isinstance(frames, Tensor) else frames:
-            _check_frames(chunk)
+            check_frames(chunk)
             writer.write(chunk, times=None if times is None else times[count : count + len(chunk)])
             count += len(chunk)
         if times is not None and len(times) != count:
             raise ValueError(f"times has {len(times)} entries for {count} frames")
-
-
-def _check_frames(frames: Tensor) -> None:
-    if not isinstance(frames, Tensor):
-        raise TypeError(f"frames must be a tensor, found {type(frames).__name__}")
-    if not (frames.is_floating_point() or frames.dtype == torch.uint8):
-        raise TypeError(f"frames must be floating point or uint8, found {frames.dtype}")
-    if frames.ndim != 4 or frames.shape[1] != 3 or 0 in frames.shape[2:]:
-        channels_last = frames.ndim == 4 and frames.shape[3] == 3
-        hint = "; for channels last, pass frames.movedim(-1, 1)" if channels_last else ""
-        raise ValueError(f"frames must have shape (T, 3, H, W), found {tuple(frames.shape)}{hint}")
-
-
-def _to_integers(frame: Tensor, deep: bool) -> Tensor:
-    if frame.dtype == torch.uint8:
-        if not deep:
-            return frame.cpu()
-        frame = frame / 255
-    if not all(bound.isfinite() for bound in frame.aminmax()):
-        raise ValueError("frames must be finite, found NaN or Inf")
-    dtype = torch.uint16 if deep else torch.uint8
-    return frame.float().clamp(0, 1).mul_(torch.iinfo(dtype).max).round_().cpu().to(dtype)

@@ -1,0 +1,115 @@
+"""``rbtorch compress`` and ``rbtorch decompress``."""
+
+import argparse
+import math
+import warnings
+from pathlib import Path
+
+from rbtorch._files import check_output
+from rbtorch.cli.options import (
+    Subparsers,
+    add_command,
+    add_device,
+    add_force,
+    non_negative_int,
+    positive_float,
+    positive_int,
+)
+
+
+def register(subparsers: Subparsers) -> None:
+    parser = add_command(
+        subparsers,
+        "compress",
+        "compress a video to an .rbv file; best on footage from a fixed camera",
+        "rbtorch compress hallway.mp4 hallway.rbv --psnr 38",
+    )
+    parser.add_argument("input", metavar="IN", help="a video file or a folder of frames")
+    parser.add_argument("output", metavar="OUT.rbv", help="the file to write")
+    goal = parser.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--psnr", type=positive_float, metavar="DB", help="the least quality")
+    goal.add_argument(
+        "--ratio", type=positive_float, metavar="R", help="the least ratio against raw 8-bit RGB"
+    )
+    goal.add_argument(
+        "--rank", type=positive_int, metavar="K", help="the paper's rank-K approximation"
+    )
+    add_device(parser)
+    add_force(parser)
+    parser.set_defaults(run=_compress)
+
+    parser = add_command(
+        subparsers,
+        "decompress",
+        "restore a video from an .rbv file",
+        "rbtorch decompress hallway.rbv hallway-restored.mp4",
+    )
+    parser.add_argument("input", metavar="IN.rbv", help="the compressed file")
+    parser.add_argument("output", metavar="OUT", help="a video file, or a folder for PNG frames")
+    parser.add_argument(
+        "--start", type=non_negative_int, default=0, metavar="N", help="the first frame to decode"
+    )
+    parser.add_argument("--count", type=positive_int, metavar="N", help="the most frames to decode")
+    parser.add_argument(
+        "--salvage", action="store_true", help="if the file is damaged, keep the frames before that"
+    )
+    add_device(parser)
+    add_force(parser)
+    parser.set_defaults(run=_decompress)
+
+
+def _compress(arguments: argparse.Namespace) -> None:
+    source, target = Path(arguments.input), Path(arguments.output)
+    if target.suffix.lower() != ".rbv":
+        raise ValueError(f"{target}: the output's name must end in .rbv")
+    check_output(target, overwrite=arguments.force, inputs=[source])
+    from rbtorch import compress, video
+
+    info = video.probe(arguments.input)
+    summary = compress.write(
+        target,
+        (chunk.to(arguments.device) for chunk in video.read_chunks(source, 1)),
+        psnr=arguments.psnr,
+        ratio=arguments.ratio,
+        rank=arguments.rank,
+        like=info,
+        overwrite=arguments.force,
+        progress=True,
+    )
+    quality = "exact" if summary.psnr == math.inf else f"PSNR {summary.psnr:.2f} dB"
+    print(
+        f"{target}: {summary.frame_count} frames in {summary.size:,} bytes, "
+        f"ratio {summary.ratio:.1f} against raw RGB, {quality}"
+    )
+    if info.has_audio:
+        warnings.warn("the audio is left out: an .rbv file holds only pictures", stacklevel=1)
+    files = source.iterdir() if source.is_dir() else [source]
+    original = sum(file.stat().st_size for file in files if file.is_file() and file != target)
+    if summary.size > original:
+        warnings.warn(f"the output is larger than the input's {original:,} bytes", stacklevel=1)
+
+
+def _decompress(arguments: argparse.Namespace) -> None:
+    check_output(arguments.output, overwrite=arguments.force, inputs=[arguments.input])
+    from rbtorch import compress, video
+    from rbtorch._progress import progress_bar
+
+    info, written = compress.probe(arguments.input), 0
+    remaining = max((info.estimated_frames or 0) - arguments.start, 0)
+    chunks = compress.read_chunks(
+        arguments.input,
+        1,
+        start=arguments.start,
+        count=arguments.count,
+        salvage=arguments.salvage,
+        device=arguments.device,
+    )
+    with (
+        video.Writer(arguments.output, like=info, overwrite=arguments.force) as writer,
+        progress_bar(min(arguments.count or remaining, remaining), "decoding", enabled=True) as bar,
+    ):
+        for chunk in chunks:
+            writer.write(chunk)
+            written += len(chunk)
+            bar.update(len(chunk))
+    print(f"{arguments.output}: {written} frames of {info.width}x{info.height} at {info.fps} fps")

@@ -1,0 +1,107 @@
+"""The contents of an .rbv file as RB tensors."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rbtorch._files import StrPath
+from rbtorch.color import Embedding, to_rgb
+from rbtorch.compress._reading import TiledChunk, stored_chunks
+from rbtorch.compress._synthesis import slice_factors, slice_means
+from rbtorch.compress._tiles import STEP_UNIT, Tiles, spans, spectrum_scale
+from rbtorch.linalg import matmul
+from rbtorch.linalg._decompositions import svd_from_slices
+from rbtorch.tensor import RBTensor
+from rbtorch.transforms import Transform
+from rbtorch.video._arguments import range_stop
+
+_CPU = torch.device("cpu")
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """The stored Ht-SVDs of ``n`` tiles over the same ``T`` frames.
+
+    A file made with ``rank`` has one tile, the whole frame. Otherwise the first term of every
+    slice is the tile's mean, and the vectors, being rounded, are only nearly orthogonal.
+
+    Attributes:
+        U: shape ``(n, T, h, r)``.
+        S: f-diagonal, of shape ``(n, T, r, r)``. Slices of lower rank are padded with zeros.
+        Vh: shape ``(n, T, r, w)``.
+        start: the index of the first frame.
+        corners: ``(n, 2)``: each tile's top row and left column. It may overhang the frame.
+        embedding: the one to give :func:`rbtorch.to_rgb`.
+        transform: the one to give :func:`rbtorch.linalg.matmul`.
+    """
+
+    U: RBTensor
+    S: RBTensor
+    Vh: RBTensor
+    start: int
+    corners: Tensor
+    embedding: Embedding
+    transform: Transform
+
+    def to_rgb(self) -> Tensor:
+        """The product of the factors as pixels ``(n, T, 3, h, w)``, not clamped or rounded."""
+        scaled = matmul(self.U, self.S, transform=self.transform)
+        return to_rgb(matmul(scaled, self.Vh, transform=self.transform), embedding=self.embedding)
+
+    def __repr__(self) -> str:
+        return f"Factors(U={tuple(self.U.shape)}, Vh={tuple(self.Vh.shape)}, start={self.start})"
+
+
+def read_factors(path: StrPath, *, start: int = 0, count: int | None = None) -> Iterator[Factors]:
+    """The stored factors of the chunks that hold a range of frames; they cover each pixel once.
+
+    Example:
+        >>> _ = rb.compress.write("noise.rbv", torch.rand(6, 3, 8, 12), rank=2)
+        >>> list(rb.compress.read_factors("noise.rbv"))
+        [Factors(U=(1, 6, 8, 2), Vh=(1, 6, 2, 12), start=0)]
+    """
+    for first, chunk in stored_chunks(path, start, range_stop(start, count), salvage=False):
+        if isinstance(chunk, TiledChunk):
+            yield from _of_tiles(chunk, first)
+        else:
+            u, s, vh = (factor[None] for factor in chunk)
+            corner = torch.zeros(1, 2, dtype=torch.int64, device=_CPU)
+            yield Factors(*svd_from_slices(u, s, vh, "dft"), first, corner, "paper", "dft")
+
+
+def _of_tiles(chunk: TiledChunk, first: int) -> Iterator[Factors]:
+    grid = chunk.grid
+    for batch in grid.batches():
+        tiles = chunk.tiles.select(batch)
+        corners = grid.tile * torch.stack(grid.places(batch), -1)
+        left, right = _dense(tiles, grid.tile)
+        for chosen, span, length in spans(tiles.groups, grid.frames):
+            for frame in range(span.start, span.stop, length):
+                u, vh = (vectors[chosen, :, frame : frame + length] for vectors in (left, right))
+                s = vh.norm(dim=-1)
+                rank = 1 + int(s[..., 1:].count_nonzero(-1).max())
+                u, s, vh = u[..., :rank, :].mT, s[..., :rank], vh[..., :rank, :]
+                vh = vh / s.clamp(min=1e-30)[..., None]
+                factors = svd_from_slices(u, s * spectrum_scale(length), vh, "dct")
+                yield Factors(*factors, first + frame, corners[chosen], "luma", "dct")
+
+
+def _dense(tiles: Tiles, size: int) -> tuple[Tensor, Tensor]:
+    """Left and right vectors ``(tiles, 2, frames, terms, size)``, the right ones in levels."""
+    count, frames = tiles.means.shape[:2]
+    terms = 1 + max(half.ranks.max() for half in tiles.halves)
+    shape = (2, 2, count * frames, terms, size)
+    left, right = torch.zeros(shape, dtype=torch.complex64, device=_CPU)
+    left[:, :, 0] = size**-0.5
+    right[:, :, 0] = slice_means(tiles, _CPU).flatten(1)[..., None] * size**-0.5
+    for index, half in enumerate(tiles.halves):
+        live, *found = slice_factors(half, _CPU)
+        for dense, vectors in zip((left, right), found):
+            dense[index, live, 1 : 1 + vectors.shape[1]] = vectors.to(dense.dtype)
+    right *= torch.from_numpy(np.repeat(tiles.steps * STEP_UNIT, frames)).float()[:, None, None]
+    return left.unflatten(1, (count, -1)).movedim(0, 1), right.unflatten(1, (count, -1)).movedim(
+        0, 1
+    )

@@ -1,0 +1,171 @@
+"""Decoding an .rbv file, or any range of its frames."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from rbtorch._files import StrPath
+from rbtorch.compress import _rank, _syntax, _synthesis
+from rbtorch.compress._container import ContainerReader, DamagedFileError, Kind, Record
+from rbtorch.compress._tiles import Grid, Tiles, top_level
+from rbtorch.video import Clip, Info
+from rbtorch.video._arguments import check_integer, past_the_end, range_stop
+from rbtorch.video._memory import available_memory
+
+
+@dataclasses.dataclass(frozen=True)
+class TiledChunk:
+    tiles: Tiles
+    grid: Grid
+
+
+def probe(path: StrPath) -> Info:
+    """The properties of an .rbv file, without decoding it.
+
+    ``estimated_frames`` is exact unless the file is damaged, which this does not check.
+    """
+    with _open(path) as container:
+        frames = 0
+        try:
+            for record in container.records():
+                frames += record.frames
+        except DamagedFileError:
+            pass  # reported by whatever goes on to read the frames
+        return dataclasses.replace(container.info, estimated_frames=frames)
+
+
+def read(
+    path: StrPath,
+    start: int = 0,
+    count: int | None = None,
+    *,
+    salvage: bool = False,
+    device: torch.device | str = "cpu",
+) -> Clip:
+    """Decode frames into memory. Only the chunks that hold them are read.
+
+    Args:
+        path: an .rbv file.
+        start: the index of the first frame.
+        count: the most frames to decode; by default, all the rest.
+        salvage: at damage, warn and return the frames before it.
+        device: where to compute, and where the frames are put.
+
+    Raises:
+        DamagedFileError: if the file is truncated or fails a checksum.
+        MemoryError: if the frames cannot fit in memory; see :func:`read_chunks`.
+
+    Example:
+        >>> _ = rb.compress.write("noise.rbv", torch.rand(6, 3, 8, 8), fps=30, psnr=30)
+        >>> rb.compress.read("noise.rbv", start=2, count=3)
+        Clip(shape=(3, 3, 8, 8), fps=30)
+    """
+    stop, info = range_stop(start, count), probe(path)
+    total = info.estimated_frames or 0
+    wanted = max(min(stop or total, total) - start, 1)
+    if wanted * 12 * info.height * info.width > available_memory():
+        raise MemoryError(
+            f"{path}: {wanted} frames of {info.width}x{info.height} do not fit in memory; "
+            "pass count, or use rbtorch.compress.read_chunks"
+        )
+    (frames,) = read_chunks(path, wanted, start=start, count=count, salvage=salvage, device=device)
+    return Clip(frames, tuple((start + index) / info.fps for index in range(len(frames))), info)
+
+
+def read_chunks(
+    path: StrPath,
+    size: int,
+    *,
+    start: int = 0,
+    count: int | None = None,
+    salvage: bool = False,
+    device: torch.device | str = "cpu",
+) -> Iterator[Tensor]:
+    """Decode a video of any length, ``size`` frames at a time, as :func:`read` would.
+
+    Returns:
+        An iterator of float32 tensors ``(size, 3, H, W)``; the last may be shorter.
+    """
+    check_integer("size", size, 1)
+    stop, info = range_stop(start, count), probe(path)
+    shape = (min(size, info.estimated_frames or 1), 3, info.height, info.width)
+    top = top_level(info.bit_depth)
+
+    def frames() -> Iterator[Tensor]:
+        for first, chunk in stored_chunks(path, start, stop, salvage):
+            if isinstance(chunk, TiledChunk):
+                levels = _synthesis.render(chunk.tiles, chunk.grid, top, torch.device(device))
+            else:
+                levels = _rank.render(chunk, top, torch.device(device))
+            for frame in levels[max(start - first, 0) : None if stop is None else stop - first]:
+                yield frame.clone()  # a view would keep this chunk alive beside the next
+            del levels, frame
+
+    def batches(stream: Iterator[Tensor]) -> Iterator[Tensor]:
+        for head in stream:
+            batch, length = head.new_empty(shape, dtype=torch.float32), 0
+            for frame in itertools.chain([head], itertools.islice(stream, size - 1)):
+                batch[length].copy_(frame).div_(top)
+                length += 1
+            yield batch[:length]
+
+    return batches(frames())
+
+
+def stored_chunks(
+    path: StrPath, start: int, stop: int | None, salvage: bool
+) -> Iterator[tuple[int, TiledChunk | _rank.SliceFactors]]:
+    """The first frame and the contents of each chunk that overlaps a range of frames."""
+    with _open(path) as container:
+        try:
+            if not salvage:  # checksums are cheap, so fail now and not after an hour's decoding
+                for record in _overlapping(container, path, start, stop):
+                    container.payload(record)
+            for record in _overlapping(container, path, start, stop):
+                yield record.first, _unpack(container, record)
+        except DamagedFileError as error:
+            if not salvage or error.intact_frames <= start:
+                raise
+            warnings.warn(
+                f"{path} is damaged or truncated; only the frames before {error.intact_frames} "
+                "were recovered",
+                stacklevel=2,
+            )
+
+
+def _overlapping(
+    container: ContainerReader, path: StrPath, start: int, stop: int | None
+) -> Iterator[Record]:
+    end = 0
+    for record in container.records():
+        end = record.first + record.frames
+        if end > start:
+            yield record
+        if stop is not None and end >= stop:
+            return
+    if end <= start:
+        raise past_the_end(path, start)
+
+
+def _unpack(container: ContainerReader, record: Record) -> TiledChunk | _rank.SliceFactors:
+    payload, shape = container.payload(record), (container.info.height, container.info.width)
+    try:
+        if record.kind == Kind.RANK:
+            return _rank.unpack(payload, record.frames, *shape)
+        return TiledChunk(*_syntax.unpack(payload, record.frames, *shape))
+    except ValueError as error:
+        raise container.damage(f"damaged (a chunk is invalid: {error})", record.first) from error
+
+
+@contextmanager
+def _open(path: StrPath) -> Iterator[ContainerReader]:
+    if Path(path).exists() and not Path(path).is_file():
+        raise ValueError(f"{path}: not an .rbv file, but a folder, a pipe or a device")
+    with open(path, "rb") as file:
+        yield ContainerReader(file)

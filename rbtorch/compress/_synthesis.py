@@ -1,0 +1,74 @@
+"""From stored tiles back to pixels."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rbtorch.color import to_rgb
+from rbtorch.compress._tiles import (
+    STEP_UNIT,
+    Grid,
+    Half,
+    Tiles,
+    as_parts,
+    as_vectors,
+    dct_matrix,
+    ramps,
+    spans,
+    spectrum_scale,
+)
+from rbtorch.transforms import from_spectrum
+
+
+def slice_factors(half: Half, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The slices that have terms, their unit left vectors, and their right vectors in steps.
+
+    The vectors are in pixel space, of shape ``(slices, largest rank, tile)``, padded with zeros.
+    """
+    live = np.flatnonzero(half.ranks)
+    ranks, size = half.ranks.ravel()[live], half.left.shape[1]
+    width = int(ranks.max(initial=0))
+    slots = torch.from_numpy(width * np.arange(len(live)).repeat(ranks) + ramps(ranks))
+    left, right = (torch.from_numpy(v).to(device, torch.float32) for v in (half.left, half.right))
+    left = left / left.flatten(1).norm(dim=1)[:, None, None]
+    padded = []
+    for vectors in map(as_vectors, (left, right)):
+        rows = vectors.new_zeros(len(live) * width, size)
+        rows[slots] = vectors @ dct_matrix(size, device).to(vectors.dtype)
+        padded.append(rows.view(len(live), width, size))
+    return torch.from_numpy(live), padded[0], padded[1]
+
+
+def slice_means(tiles: Tiles, device: torch.device) -> Tensor:
+    """The constant coefficients in steps, complex, of shape ``(2, tiles, frames)``."""
+    luma, *chroma = torch.from_numpy(tiles.means).to(device, torch.float32).unbind(-1)
+    return torch.stack([luma + 0j, torch.complex(*chroma)])
+
+
+def synthesise(tiles: Tiles, top: int, device: torch.device) -> Tensor:
+    """Pixels ``(tiles, frames, 3, tile, tile)``: whole numbers from 0 to ``top``, as floats."""
+    (count, frames), size = tiles.means.shape[:2], tiles.halves[0].left.shape[1]
+    means = slice_means(tiles, device) / size
+    slices = means[..., None, None].expand(-1, -1, -1, size, size).contiguous()
+    for half, matrices in zip(tiles.halves, slices.flatten(1, 2)):
+        live, left, right = slice_factors(half, device)
+        products = as_parts(left.mT @ right)
+        as_parts(matrices)[live, ..., : products.shape[-1]] += products
+    steps = torch.from_numpy(tiles.steps * STEP_UNIT).to(device, torch.float32)
+    pixels = steps.new_empty(count, frames, 3, size, size)
+    for chosen, span, length in spans(tiles.groups, frames):
+        spectrum = slices[:, chosen, span].unflatten(2, (-1, length)).movedim(0, -4)
+        video = to_rgb(from_spectrum(spectrum, transform="dct"), embedding="luma").flatten(1, 2)
+        scale = steps[chosen] * (spectrum_scale(length) * top)
+        pixels[chosen, span] = video.mul_(scale[:, None, None, None, None])
+    return pixels.clamp_(0, top).round_()
+
+
+def render(tiles: Tiles, grid: Grid, top: int, device: torch.device) -> Tensor:
+    """A whole chunk ``(T, 3, H, W)`` as integers from 0 to ``top``."""
+    shape = (grid.frames, 3, grid.rows * grid.tile, grid.columns * grid.tile)
+    frames = torch.empty(shape, dtype=torch.uint8 if top < 256 else torch.int32, device=device)
+    for batch in grid.batches():
+        pixels = synthesise(tiles.select(batch), top, device)
+        grid.view(frames)[grid.places(batch)] = pixels.to(frames.dtype)
+    return frames[..., : grid.height, : grid.width]

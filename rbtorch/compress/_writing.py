@@ -1,0 +1,188 @@
+"""Compressing frames to an .rbv file."""
+
+import dataclasses
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rbtorch._files import StrPath, atomic_output
+from rbtorch._progress import progress_bar
+from rbtorch.compress._chunk import Encoded
+from rbtorch.compress._container import ContainerWriter, Kind, most_frames
+from rbtorch.compress._encoders import PsnrEncoder, RatioEncoder, mean_psnr
+from rbtorch.compress._rank import RankEncoder
+from rbtorch.compress._tiles import top_level
+from rbtorch.video import Info
+from rbtorch.video._arguments import (
+    Rate,
+    as_rate,
+    check_frames,
+    check_integer,
+    check_size,
+    to_integers,
+)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What :func:`write` achieved.
+
+    Attributes:
+        frame_count: the number of frames.
+        size: the bytes of the file.
+        ratio: the bytes of raw 8-bit RGB over ``size``.
+        psnr: of the decoded frames, in dB: the mean over those that are not exact, and infinite
+            if all are.
+    """
+
+    frame_count: int
+    size: int
+    ratio: float
+    psnr: float
+
+
+def write(
+    path: StrPath,
+    frames: Tensor | Iterable[Tensor],
+    fps: Rate | None = None,
+    *,
+    psnr: float | None = None,
+    ratio: float | None = None,
+    rank: int | None = None,
+    like: Info | None = None,
+    chunk_size: int = 64,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Summary:
+    """Compress a video of any length to an .rbv file. Give one of ``psnr``, ``ratio``, ``rank``.
+
+    Args:
+        path: the file to write.
+        frames: shape ``(T, 3, H, W)``, or an iterable of such chunks; uint8, or floating point,
+            which is clamped to [0, 1]. The decompositions run on their device.
+        fps: frames a second; by default those of ``like``, or 25.
+        psnr: the least quality in dB, from 10 to 70: the mean over the decoded frames.
+        ratio: the least compression ratio against raw 8-bit RGB, 1 or more.
+        rank: the paper's Algorithm 2 on each chunk. Its files are far larger at equal quality.
+        like: a video whose rate, pixel aspect ratio, bit depth and colour tags to keep.
+        chunk_size: the most frames in a chunk, from 1 to 64; large frames get fewer. Short
+            chunks are quicker to seek in, and long ones compress a still scene better.
+        overwrite: whether to replace a file that exists.
+        progress: show a progress bar on a terminal or in Jupyter.
+
+    Raises:
+        ValueError: if ``psnr`` or ``ratio`` is out of reach.
+
+    Example:
+        >>> clip = rb.video.read(rb.video.sample("carphone_pristine"), count=8)
+        >>> summary = rb.compress.write("phone.rbv", clip.frames, psnr=35, like=clip.info)
+        >>> 35 <= summary.psnr <= 35.5 and summary.ratio > 20
+        True
+    """
+    _check_goal(psnr, ratio, rank)
+    check_integer("chunk_size", chunk_size, 1)
+    if not isinstance(like, Info | None):
+        raise TypeError(f"like must be an Info, such as clip.info, found {type(like).__name__}")
+    kind = Kind.TILES if rank is None else Kind.RANK
+    total = len(frames) if isinstance(frames, Tensor) else like and like.estimated_frames
+    with (
+        atomic_output(path, overwrite=overwrite) as temporary,
+        temporary.open("wb") as file,
+        progress_bar(total, "compressing", enabled=progress) as bar,
+        torch.no_grad(),
+    ):
+        first, stream = _peek(frames)
+        height, width = first.shape[1:]
+        check_size(path, height, width)
+        info = like or Info(height=height, width=width)
+        rate = as_rate(info.fps if fps is None else fps)
+        info = dataclasses.replace(info, height=height, width=width, fps=rate)
+        encode = _encoder(info, first.device, psnr, ratio, rank)
+        container, errors = ContainerWriter(file, info), []
+        for chunk in _gather(
+            stream, min(chunk_size, most_frames(kind, height, width)), first.shape
+        ):
+            encoded = encode(chunk)
+            container.add(kind, len(chunk), encoded.payload)
+            errors.extend(encoded.errors.tolist())
+            bar.update(len(chunk))
+        container.finish()
+        size, count = file.tell(), len(errors)
+        summary = Summary(count, size, count * first.numel() / size, mean_psnr(np.array(errors)))
+        if ratio is not None and summary.ratio < ratio:
+            raise ValueError(
+                f"a ratio of {ratio:g} is out of reach: even with no detail the file takes "
+                f"{size} bytes, a ratio of {summary.ratio:.1f}"
+            )
+    return summary
+
+
+def _check_goal(psnr: float | None, ratio: float | None, rank: int | None) -> None:
+    if sum(goal is not None for goal in (psnr, ratio, rank)) != 1:
+        raise ValueError(f"give one of psnr, ratio and rank, found {psnr=}, {ratio=}, {rank=}")
+    for name, value in (("psnr", psnr), ("ratio", ratio)):
+        if isinstance(value, bool) or not isinstance(value, numbers.Real | None):
+            raise TypeError(f"{name} must be a number, found {value!r}")
+    if psnr is not None and not 10 <= psnr <= 70:
+        raise ValueError(f"psnr must be from 10 to 70 dB, found {psnr}")
+    if ratio is not None and not 1 <= ratio < math.inf:
+        raise ValueError(f"ratio must be 1 or more, found {ratio}")
+    if rank is not None:
+        check_integer("rank", rank, 1)
+
+
+def _encoder(
+    info: Info, device: torch.device, psnr: float | None, ratio: float | None, rank: int | None
+) -> Callable[[Tensor], Encoded]:
+    top, most = top_level(info.bit_depth), min(info.height, info.width)
+    if psnr is not None:
+        return PsnrEncoder(psnr, top, device)
+    if ratio is not None:
+        return RatioEncoder(ratio, top, device)
+    if rank is None or rank > most:
+        raise ValueError(f"rank must be at most {most}, the frames' shorter side, found {rank}")
+    return RankEncoder(int(rank), top, device)
+
+
+def _peek(frames: Tensor | Iterable[Tensor]) -> tuple[Tensor, Iterator[Tensor]]:
+    """The first frame, and all of them one by one."""
+
+    def singly() -> Iterator[Tensor]:
+        for chunk in [frames] if isinstance(frames, Tensor) else frames:
+            check_frames(chunk)
+            yield from chunk.detach()
+
+    stream = singly()
+    first = next(stream, None)
+    if first is None:
+        raise ValueError("there are no frames to compress")
+    return first, itertools.chain([first], stream)
+
+
+def _gather(frames: Iterator[Tensor], size: int, shape: torch.Size) -> Iterator[Tensor]:
+    """Chunks in one reused buffer: of bytes, or of 16 bits once a frame needs them."""
+    buffer, count = torch.empty(size, *shape, dtype=torch.uint8, device="cpu"), 0
+    for frame in frames:
+        if frame.shape != shape:
+            raise ValueError(
+                f"the frame size changes from {shape[2]}x{shape[1]} to "
+                f"{frame.shape[2]}x{frame.shape[1]}"
+            )
+        levels = to_integers(frame, buffer.dtype == torch.uint16)
+        may_be_finer = levels.dtype == torch.uint8 and frame.is_floating_point()
+        if may_be_finer and (255 * frame.float().cpu()).sub_(levels).abs_().max() > 1e-3:
+            buffer = torch.from_numpy(np.multiply(buffer.numpy(), 257, dtype=np.uint16))
+            levels = to_integers(frame, True)
+        buffer[count] = levels
+        count += 1
+        if count == size:
+            yield buffer
+            count = 0
+    if count:
+        yield buffer[:count]
