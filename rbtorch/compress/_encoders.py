@@ -26,6 +26,7 @@ class _TileEncoder:
 
     def __init__(self, step: float, top: int, device: torch.device) -> None:
         self._step, self._tile, self._top, self._device = step / STEP_UNIT, 16, top, device
+        self._previous: Tensor | None = None
 
     def _encode(self, frames: Tensor, goal: Goal) -> tuple[Encoded, float]:
         """The chunk, and the estimate of its bits."""
@@ -39,7 +40,7 @@ class _TileEncoder:
         return chunk.encode(batches), sum(batch.bits for batch in batches)
 
     def _start(self, frames: Tensor, goal: Goal) -> tuple[Chunk, Search, Batch]:
-        chunk = Chunk(frames, self._tile, self._top, self._device)
+        chunk = Chunk(frames, self._tile, self._previous, self._top, self._device)
         search = Search(chunk, goal)
         return chunk, search, search.start(self._step)
 
@@ -59,6 +60,7 @@ class PsnrEncoder(_TileEncoder):
                 f"a PSNR of {self._psnr:g} dB is out of reach: the finest quantiser gives "
                 f"{mean_psnr(encoded.errors):.1f} dB"
             )
+        self._previous = encoded.last
         return encoded
 
     def _slack(self, errors: Array) -> float:
@@ -89,6 +91,7 @@ class RatioEncoder(_TileEncoder):
             )
         # An easy stretch must not bank so much that the next chunk is needlessly lavish.
         self._savings = min(budget - len(best.payload), share)
+        self._previous = best.last
         return best
 
     def _attempt(self, frames: Tensor, budget: float) -> Encoded:

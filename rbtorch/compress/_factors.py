@@ -47,7 +47,10 @@ class Factors:
     transform: Transform
 
     def to_rgb(self) -> Tensor:
-        """The product of the factors as pixels ``(n, T, 3, h, w)``, not clamped or rounded."""
+        """The product of the factors as pixels ``(n, T, 3, h, w)``.
+
+        The decoder goes on to clamp and round them, and to fade in the start of each later chunk.
+        """
         scaled = matmul(self.U, self.S, transform=self.transform)
         return to_rgb(matmul(scaled, self.Vh, transform=self.transform), embedding=self.embedding)
 
@@ -63,7 +66,7 @@ def read_factors(path: StrPath, *, start: int = 0, count: int | None = None) -> 
         >>> list(rb.compress.read_factors("noise.rbv"))
         [Factors(U=(1, 6, 8, 2), Vh=(1, 6, 2, 12), start=0)]
     """
-    for first, chunk in stored_chunks(path, start, range_stop(start, count), salvage=False):
+    for first, chunk in stored_chunks(path, start, range_stop(start, count), lead=0, salvage=False):
         if isinstance(chunk, TiledChunk):
             yield from _of_tiles(chunk, first)
         else:
@@ -76,7 +79,7 @@ def _of_tiles(chunk: TiledChunk, first: int) -> Iterator[Factors]:
     grid = chunk.grid
     for batch in grid.batches():
         tiles = chunk.tiles.select(batch)
-        corners = grid.tile * torch.stack(grid.places(batch), -1)
+        corners = grid.tile * torch.from_numpy(np.stack(np.divmod(batch, grid.columns), -1))
         left, right = _dense(tiles, grid.tile)
         for chosen, span, length in spans(tiles.groups, grid.frames):
             for frame in range(span.start, span.stop, length):

@@ -29,7 +29,7 @@ def quantise(groups: Array, slices: Tensor, step: int) -> tuple[Tiles, float]:
     means = (means.abs() + torch.where(first, 0.5, 0.33)[..., None]).floor() * means.sign()
     halves, bits = zip(*(_quantise_half(half) for half in (luma, chroma)))
     mean_bits = _NONZERO_BITS * means.count_nonzero().item()
-    tiles = Tiles(np.full(count, step), groups, _to_array(means), halves)
+    tiles = Tiles(np.full(count, step), groups, np.zeros(count, bool), _to_array(means), halves)
     return tiles, 1 + sum(bits) + mean_bits
 
 

@@ -28,7 +28,7 @@ class RankEncoder:
         errors = [
             (ours / self._top - frame).square().mean().item() for ours, frame in zip(decoded, video)
         ]
-        return Encoded(payload, np.array(errors))
+        return Encoded(payload, np.array(errors), decoded[-1].clone())
 
 
 def unpack(payload: bytes, frames: int, height: int, width: int) -> SliceFactors:

@@ -13,7 +13,7 @@ from torch import Tensor
 from rbtorch._files import StrPath
 from rbtorch.compress import _rank, _syntax, _synthesis
 from rbtorch.compress._container import ContainerReader, DamagedFileError, Kind, Record
-from rbtorch.compress._tiles import Grid, Tiles, top_level
+from rbtorch.compress._tiles import FADE_FRAMES, Grid, Tiles, top_level
 from rbtorch.video import Clip, Info
 from rbtorch.video._arguments import check_integer, past_the_end, range_stop
 from rbtorch.video._memory import available_memory
@@ -23,6 +23,9 @@ from rbtorch.video._memory import available_memory
 class TiledChunk:
     tiles: Tiles
     grid: Grid
+
+
+StoredChunk = TiledChunk | _rank.SliceFactors
 
 
 def probe(path: StrPath) -> Info:
@@ -48,7 +51,7 @@ def read(
     salvage: bool = False,
     device: torch.device | str = "cpu",
 ) -> Clip:
-    """Decode frames into memory. Only the chunks that hold them are read.
+    """Decode frames into memory. Only the chunks that hold them, or the 8 before, are read.
 
     Args:
         path: an .rbv file.
@@ -98,14 +101,13 @@ def read_chunks(
     top = top_level(info.bit_depth)
 
     def frames() -> Iterator[Tensor]:
-        for first, chunk in stored_chunks(path, start, stop, salvage):
-            if isinstance(chunk, TiledChunk):
-                levels = _synthesis.render(chunk.tiles, chunk.grid, top, torch.device(device))
-            else:
-                levels = _rank.render(chunk, top, torch.device(device))
-            for frame in levels[max(start - first, 0) : None if stop is None else stop - first]:
-                yield frame.clone()  # a view would keep this chunk alive beside the next
-            del levels, frame
+        frame = None
+        for first, chunk in stored_chunks(path, start, stop, lead=FADE_FRAMES, salvage=salvage):
+            levels = _render(chunk, frame, top, torch.device(device))
+            for index, frame in enumerate(levels, first):
+                if start <= index and (stop is None or index < stop):
+                    yield frame
+            del levels, chunk  # before the next chunk takes as much memory again
 
     def batches(stream: Iterator[Tensor]) -> Iterator[Tensor]:
         for head in stream:
@@ -119,15 +121,15 @@ def read_chunks(
 
 
 def stored_chunks(
-    path: StrPath, start: int, stop: int | None, salvage: bool
-) -> Iterator[tuple[int, TiledChunk | _rank.SliceFactors]]:
-    """The first frame and the contents of each chunk that overlaps a range of frames."""
+    path: StrPath, start: int, stop: int | None, *, lead: int, salvage: bool
+) -> Iterator[tuple[int, StoredChunk]]:
+    """The first frame and the contents of each chunk from frame ``start - lead`` to ``stop``."""
     with _open(path) as container:
         try:
             if not salvage:  # checksums are cheap, so fail now and not after an hour's decoding
-                for record in _overlapping(container, path, start, stop):
+                for record in _overlapping(container, path, start, stop, lead):
                     container.payload(record)
-            for record in _overlapping(container, path, start, stop):
+            for record in _overlapping(container, path, start, stop, lead):
                 yield record.first, _unpack(container, record)
         except DamagedFileError as error:
             if not salvage or error.intact_frames <= start:
@@ -139,13 +141,22 @@ def stored_chunks(
             )
 
 
+def _render(
+    chunk: StoredChunk, previous: Tensor | None, top: int, device: torch.device
+) -> Iterator[Tensor]:
+    if isinstance(chunk, TiledChunk):
+        return _synthesis.render(chunk.tiles, chunk.grid, previous, top, device)
+    # Cloned, since a view would keep this chunk alive beside the next.
+    return (frame.clone() for frame in _rank.render(chunk, top, device))
+
+
 def _overlapping(
-    container: ContainerReader, path: StrPath, start: int, stop: int | None
+    container: ContainerReader, path: StrPath, start: int, stop: int | None, lead: int
 ) -> Iterator[Record]:
     end = 0
     for record in container.records():
         end = record.first + record.frames
-        if end > start:
+        if end > start - lead:
             yield record
         if stop is not None and end >= stop:
             return
@@ -153,7 +164,7 @@ def _overlapping(
         raise past_the_end(path, start)
 
 
-def _unpack(container: ContainerReader, record: Record) -> TiledChunk | _rank.SliceFactors:
+def _unpack(container: ContainerReader, record: Record) -> StoredChunk:
     payload, shape = container.payload(record), (container.info.height, container.info.width)
     try:
         if record.kind == Kind.RANK:

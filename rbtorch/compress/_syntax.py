@@ -40,6 +40,7 @@ def unpack(payload: bytes, frames: int, height: int, width: int) -> tuple[Tiles,
     tiles = Tiles(
         np.resize(steps, count),
         np.ones(count, np.int64),
+        np.zeros(count, bool),
         np.zeros((count, frames, 3), np.int64),
         tuple(Half(np.zeros((count, frames), np.int64), blank, blank) for blank in blanks),
     )
@@ -49,6 +50,7 @@ def unpack(payload: bytes, frames: int, height: int, width: int) -> tuple[Tiles,
 def _code(coder: Coder, tiles: Tiles, grid: Grid) -> Tiles:
     powers = coder.symbols(Model(LONGEST_GROUP.bit_length(), 1), octaves(tiles.groups - 1), 0)
     groups = 1 << powers
+    fades = coder.symbols(Model(2, 7), tiles.fades, powers).astype(bool)
     frequencies = np.arange(grid.frames) % groups[:, None]
     luma = _code_ranks(coder, tiles.halves[0].ranks, groups, grid, None)
     chroma = _code_ranks(coder, tiles.halves[1].ranks, groups, grid, luma)
@@ -57,7 +59,7 @@ def _code(coder: Coder, tiles: Tiles, grid: Grid) -> Tiles:
         code_vectors(coder, half._replace(ranks=ranks), frequencies == 0)
         for half, ranks in zip(tiles.halves, (luma, chroma))
     )
-    return Tiles(tiles.steps, groups, means, halves)
+    return Tiles(tiles.steps, groups, fades, means, halves)
 
 
 def _code_ranks(coder: Coder, given: Array, groups: Array, grid: Grid, luma: Array | None) -> Array:

@@ -1,11 +1,14 @@
 """From stored tiles back to pixels."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from rbtorch.color import to_rgb
 from rbtorch.compress._tiles import (
+    FADE_FRAMES,
     STEP_UNIT,
     Grid,
     Half,
@@ -64,11 +67,30 @@ def synthesise(tiles: Tiles, top: int, device: torch.device) -> Tensor:
     return pixels.clamp_(0, top).round_()
 
 
-def render(tiles: Tiles, grid: Grid, top: int, device: torch.device) -> Tensor:
-    """A whole chunk ``(T, 3, H, W)`` as integers from 0 to ``top``."""
-    shape = (grid.frames, 3, grid.rows * grid.tile, grid.columns * grid.tile)
-    frames = torch.empty(shape, dtype=torch.uint8 if top < 256 else torch.int32, device=device)
-    for batch in grid.batches():
-        pixels = synthesise(tiles.select(batch), top, device)
-        grid.view(frames)[grid.places(batch)] = pixels.to(frames.dtype)
-    return frames[..., : grid.height, : grid.width]
+def fade_in(pixels: Tensor, previous: Tensor, top: int) -> Tensor:
+    """The opening frames of ``pixels``, eased in from the previous chunk's last frame.
+
+    In a still scene the coding error would otherwise change at a stroke, and be seen. A chunk's
+    last frame is never faded, so a chunk depends on no more than the one before it.
+    """
+    count = min(FADE_FRAMES, pixels.shape[1] - 1)
+    weights = torch.arange(count, 0, -1, device=pixels.device)[:, None, None, None]
+    jump = (previous - pixels[:, 0])[:, None]
+    eased = (2 * weights * jump + (count + 1)).div_(2 * (count + 1)).floor_()
+    return eased.add_(pixels[:, :count]).clamp_(0, top)
+
+
+def render(
+    tiles: Tiles, grid: Grid, previous: Tensor | None, top: int, device: torch.device
+) -> Iterator[Tensor]:
+    """A chunk's frames ``(3, H, W)`` as integers from 0 to ``top``."""
+    shape = (grid.rows * grid.columns, grid.frames, 3, grid.tile, grid.tile)
+    levels = torch.empty(shape, dtype=torch.uint8 if top < 256 else torch.int32, device=device)
+    before, batches = None if previous is None else grid.split(previous), grid.batches()
+    for index, batch in enumerate(batches):
+        pixels, fades = synthesise(tiles.select(batch), top, device), tiles.fades[batch]
+        if before is not None:
+            opening = fade_in(pixels[fades], before[batch[fades]], top)
+            pixels[fades, : opening.shape[1]] = opening
+        levels[index :: len(batches)] = pixels
+    return map(grid.join, levels.unbind(1))

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 Array = np.ndarray
 
 STEP_UNIT = 1 / 16  # steps are whole multiples of this many 8-bit levels
 MAX_STEP = 1 << 22
 LONGEST_GROUP = 64
+FADE_FRAMES = 8
 # The values that the largest entry of a left vector may take: about √2 apart.
 PEAKS = np.array([1, 2] + [base << shift for shift in range(13) for base in (3, 4)])
 _BATCH_PIXELS = 1 << 20
@@ -43,14 +45,17 @@ class Grid(NamedTuple):
             count += 1
         return [np.arange(first, tiles, count) for first in range(min(count, tiles))]
 
-    def view(self, padded: Tensor) -> Tensor:
-        """Padded frames ``(T, C, H, W)`` as ``(rows, columns, T, C, tile, tile)``."""
-        split = padded.unflatten(3, (-1, self.tile)).unflatten(2, (-1, self.tile))
-        return split.permute(2, 4, 0, 1, 3, 5)
+    def split(self, frame: Tensor) -> Tensor:
+        """A frame ``(3, H, W)`` as ``(tiles, 3, tile, tile)``, padded with zeros."""
+        padded = pad(frame, (0, -self.width % self.tile, 0, -self.height % self.tile))
+        blocks = padded.reshape(3, self.rows, self.tile, self.columns, self.tile)
+        return blocks.permute(1, 3, 0, 2, 4).flatten(0, 1)
 
-    def places(self, tiles: Array) -> tuple[Tensor, Tensor]:
-        rows, columns = np.divmod(tiles, self.columns)
-        return torch.from_numpy(rows), torch.from_numpy(columns)
+    def join(self, tiles: Tensor) -> Tensor:
+        """The inverse of ``split``, in memory of its own."""
+        blocks = tiles.unflatten(0, (self.rows, self.columns)).permute(2, 0, 3, 1, 4)
+        padded = blocks.clone(memory_format=torch.contiguous_format).flatten(3).flatten(1, 2)
+        return padded[:, : self.height, : self.width]
 
 
 class Half(NamedTuple):
@@ -75,12 +80,15 @@ class Tiles:
 
     steps: Array  # the quantiser's step, in STEP_UNIT
     groups: Array  # the length of the DCT along time
+    fades: Array  # whether the tile fades in from the previous chunk
     means: Array  # (tiles, frames, 3): each slice's constant coefficient, kept out of the SVD
     halves: tuple[Half, ...]
 
     def select(self, tiles: Array) -> "Tiles":
         halves = tuple(half.select(tiles) for half in self.halves)
-        return Tiles(self.steps[tiles], self.groups[tiles], self.means[tiles], halves)
+        return Tiles(
+            self.steps[tiles], self.groups[tiles], self.fades[tiles], self.means[tiles], halves
+        )
 
     @staticmethod
     def join(parts: Sequence["Tiles"]) -> "Tiles":
@@ -88,6 +96,7 @@ class Tiles:
         return Tiles(
             np.concatenate([part.steps for part in parts]),
             np.concatenate([part.groups for part in parts]),
+            np.concatenate([part.fades for part in parts]),
             np.concatenate([part.means for part in parts]),
             tuple(Half(*map(np.concatenate, zip(*pieces))) for pieces in halves),
         )
@@ -123,7 +132,7 @@ def dct_matrix(size: int, device: torch.device) -> Tensor:
 
 def as_vectors(parts: Tensor) -> Tensor:
     """``(..., 1)`` as real numbers and ``(..., 2)`` as complex ones."""
-    return parts[..., 0] if parts.shape[-1] == 1 else torch.view_as_complex(parts.contiguous())
+    return parts[..., 0] if parts.shape[-1] == 1 else torch.complex(*parts.unbind(-1))
 
 
 def as_parts(vectors: Tensor) -> Tensor:

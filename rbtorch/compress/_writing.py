@@ -90,7 +90,7 @@ def write(
     if not isinstance(like, Info | None):
         raise TypeError(f"like must be an Info, such as clip.info, found {type(like).__name__}")
     kind = Kind.TILES if rank is None else Kind.RANK
-    total = len(frames) if isinstance(frames, Tensor) else like and like.estimated_frames
+    total = len(frames) if isinstance(frames, Tensor) else getattr(like, "estimated_frames", None)
     with (
         atomic_output(path, overwrite=overwrite) as temporary,
         temporary.open("wb") as file,

@@ -44,7 +44,7 @@ class VideoEncoder:
 
     def add(self, frame: Frame) -> None:
         with self._plain_errors():
-            picture = self._convert(np.ascontiguousarray(frame.pixels.permute(1, 2, 0).numpy()))
+            picture = self._convert(np.stack(list(frame.pixels.numpy()), axis=-1))
             self._last_pts = max(round(frame.time / self._tick), self._last_pts + 1)
             picture.pts, picture.time_base = self._last_pts, self._tick
             self._mux(self._stream.encode(picture))
@@ -76,6 +76,7 @@ class VideoEncoder:
         assert isinstance(stream, av.VideoStream)
         context = stream.codec_context
         context.width, context.height, context.pix_fmt = info.width, info.height, layout
+        context.thread_type = "FRAME"  # encodes in the background while the caller computes
         context.time_base = stream.time_base = self._tick
         if info.pixel_aspect != 1:
             context.sample_aspect_ratio = info.pixel_aspect

@@ -1,4 +1,4 @@
-"""Single pictures and folders of them.
+"""Reading single pictures and folders of them.
 
 Pillow decodes and torchvision converts: ``torchvision.io``'s own codecs are deprecated.
 """
@@ -15,7 +15,7 @@ import torch
 from PIL import Image, ImageFile, ImageOps
 from torch import Tensor
 
-from rbtorch._files import PICTURE_SUFFIXES, frame_name
+from rbtorch._files import PICTURE_SUFFIXES
 from rbtorch.video._arguments import MAX_PIXELS, check_size
 from rbtorch.video._info import DEFAULT_FPS, Frame, Info
 
@@ -55,30 +55,6 @@ class Pictures:
             elif size != first_size:
                 raise ValueError(f"{file}: the frame size changes from {first_size} to {size}")
             yield Frame(pixels, index / DEFAULT_FPS)
-
-
-class PictureEncoder:
-    """Writes a folder of numbered PNG frames or, if ``path`` has a suffix, one picture."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self.count = path, 0
-        if not path.suffix:
-            path.mkdir()
-
-    def add(self, frame: Frame) -> None:
-        from torchvision.transforms.functional import to_pil_image
-
-        file = self.path if self.path.suffix else self.path / frame_name(self.count)
-        self.count += 1
-        if frame.pixels.dtype == torch.uint16:
-            file.write_bytes(_deep_png(frame.pixels))
-        else:  # each format ignores the other's options
-            to_pil_image(frame.pixels).save(file, compress_level=1, quality=95)
-
-    def finish(self) -> None:
-        """Each picture is complete as soon as it is added."""
-
-    close = finish
 
 
 def is_animation(path: Path) -> bool:
@@ -135,11 +111,3 @@ def _load_deep(path: Path, orientation: int) -> Tensor:
         pixels = pixels.swapaxes(0, 1)
     flips = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}.get(orientation, ())
     return torch.from_numpy(np.flip(pixels, flips).copy()).permute(2, 0, 1)
-
-
-def _deep_png(pixels: Tensor) -> bytes:
-    codec = av.CodecContext.create("png", "w")
-    codec.height, codec.width = pixels.shape[1:]
-    codec.pix_fmt = "rgb48be"
-    frame = av.VideoFrame.from_ndarray(pixels.permute(1, 2, 0).numpy().copy(), format="rgb48be")
-    return b"".join(map(bytes, [*codec.encode(frame), *codec.encode(None)]))

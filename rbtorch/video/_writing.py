@@ -19,7 +19,7 @@ from rbtorch.video._reading import probe
 
 if TYPE_CHECKING:
     from rbtorch.video._encoding import VideoEncoder
-    from rbtorch.video._pictures import PictureEncoder
+    from rbtorch.video._picture_encoding import PictureEncoder
 
 _MUXERS = {
     ".mp4": "mp4",
@@ -148,7 +148,7 @@ class Writer:
 
     def _start(self, height: int, width: int) -> "VideoEncoder | PictureEncoder":
         from rbtorch.video._encoding import VideoEncoder
-        from rbtorch.video._pictures import PictureEncoder
+        from rbtorch.video._picture_encoding import PictureEncoder
 
         check_size(self._path, height, width)
         if self._suffix not in _MUXERS:

@@ -25,8 +25,8 @@ def test_chunks_may_lag_and_change_length(tmp_path):
     torch.testing.assert_close(video.read(tmp_path / "out").frames, 1 - noise(11))
 
 
-def test_reading_keeps_pace_with_writing(tmp_path):
-    path, outstanding = make(tmp_path / "a.mp4", ramp(20)), []
+def test_writing_keeps_pace_with_reading(tmp_path):
+    path, outstanding = make(tmp_path / "a.mp4", ramp(40)), []
 
     def watch(chunks):
         for index, chunk in enumerate(chunks):
@@ -34,7 +34,7 @@ def test_reading_keeps_pace_with_writing(tmp_path):
             yield chunk
 
     video.transform(path, tmp_path / "out", watch, chunk_size=4)
-    assert outstanding == [0] * 5
+    assert len(outstanding) == 10 and max(outstanding) <= 8
 
 
 @pytest.mark.parametrize("suffix", [".mp4", ".mov", ".mkv", ".webm", ".ts", ".gif"])
