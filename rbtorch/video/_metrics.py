@@ -5,7 +5,6 @@ from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d
 
 Peak = Literal["full", "paper"]
 
@@ -69,18 +68,18 @@ def ssim(reference: Tensor, video: Tensor, *, per_frame: bool = False) -> Tensor
         tensor(1.)
     """
     x, y = torch.broadcast_tensors(*_pair(reference, video))
-    scores = x.new_empty(x.shape[:-3]).flatten()
-    # A frame at a time, because the local statistics take a dozen times its memory.
-    for index, pair in enumerate(zip(x.flatten(0, -4), y.flatten(0, -4))):
-        scores[index] = _frame_ssim(*pair)
-    scores = scores.reshape(x.shape[:-3])
+    scores = x.new_empty(x.shape[:-2]).flatten()
+    # A plane at a time, because the local statistics take a dozen times its memory.
+    for index, pair in enumerate(zip(x.flatten(0, -3), y.flatten(0, -3))):
+        scores[index] = _plane_ssim(*pair)
+    scores = scores.reshape(x.shape[:-2]).mean(-1)
     return scores if per_frame else scores.mean(-1)
 
 
-def _frame_ssim(x: Tensor, y: Tensor) -> Tensor:
+def _plane_ssim(x: Tensor, y: Tensor) -> Tensor:
     # Centring keeps the variance of a bright, flat patch from drowning in rounding.
     u, v = x - 0.5, y - 0.5
-    mean_u, mean_v, squares, product = _smooth(torch.cat([u, v, u * u + v * v, u * v])).chunk(4)
+    mean_u, mean_v, squares, product = map(_smooth, (u, v, u * u + v * v, u * v))
     variances = squares - (mean_u.square() + mean_v.square())
     covariance = product - mean_u * mean_v
     mean_x, mean_y = mean_u + 0.5, mean_v + 0.5
@@ -88,14 +87,16 @@ def _frame_ssim(x: Tensor, y: Tensor) -> Tensor:
     return (luminance * (2 * covariance + 0.03**2) / (variances + 0.03**2)).mean()
 
 
-def _smooth(planes: Tensor) -> Tensor:
-    channels, height, width = planes.shape
-    for shape in ((min(height, 11), 1), (1, min(width, 11))):
-        taps = math.prod(shape)
-        offsets = torch.arange(taps, dtype=planes.dtype, device=planes.device) - (taps - 1) / 2
-        window = (-offsets.square() / (2 * 1.5**2)).softmax(0).reshape(shape)
-        planes = conv2d(planes, window.expand(channels, 1, *shape), groups=channels)
-    return planes
+def _smooth(plane: Tensor) -> Tensor:
+    """The Gaussian as sums of shifted views, which on a CPU is several times faster than conv2d."""
+    for dim in (0, 1):
+        taps = min(plane.shape[dim], 11)
+        window = [math.exp(-((tap - (taps - 1) / 2) ** 2) / (2 * 1.5**2)) for tap in range(taps)]
+        views = [plane.narrow(dim, tap, plane.shape[dim] - taps + 1) for tap in range(taps)]
+        plane = torch.zeros_like(views[0])
+        for view, weight in zip(views, window):
+            plane.add_(view, alpha=weight / sum(window))
+    return plane
 
 
 def _norm(values: Tensor, per_frame: bool) -> Tensor:
