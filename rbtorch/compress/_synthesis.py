@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rbtorch._kernels.workers import for_each
 from rbtorch.color import to_rgb
 from rbtorch.compress._tiles import (
     FADE_FRAMES,
@@ -87,10 +88,14 @@ def render(
     shape = (grid.rows * grid.columns, grid.frames, 3, grid.tile, grid.tile)
     levels = torch.empty(shape, dtype=torch.uint8 if top < 256 else torch.int32, device=device)
     before, batches = None if previous is None else grid.split(previous), grid.batches()
-    for index, batch in enumerate(batches):
+
+    def fill(index: int) -> None:
+        batch = batches[index]
         pixels, fades = synthesise(tiles.select(batch), top, device), tiles.fades[batch]
         if before is not None:
             opening = fade_in(pixels[fades], before[batch[fades]], top)
             pixels[fades, : opening.shape[1]] = opening
         levels[index :: len(batches)] = pixels
+
+    for_each(fill, range(len(batches)))
     return map(grid.join, levels.unbind(1))

@@ -20,18 +20,13 @@ def code_vectors(coder: Coder, half: Half, is_first: Array) -> Half:
     count, (size, parts) = int(ranks.sum()), half.left.shape[1:]
     if not count:
         return half
-    left, right = (
-        v if len(v) else np.zeros((count, size, parts), np.int32) for v in (half.left, half.right)
-    )
+    given = _describe(half) if len(half.left) else _blank(count, size, parts)
+    levels, pivots, others, other_extents, right, right_extents = given
     place = ramps(ranks)  # of each term within its slice
     layers = [np.flatnonzero(place == index) for index in range(ranks.max())]
     rank_class = octaves(ranks - 1).repeat(ranks)
 
-    peaks = left[..., 0].max(1)
-    pivots = ((left[..., 0] == peaks[:, None]) & ~left[..., 1:].any(2)).argmax(1)
-    levels = _code_levels(
-        coder, np.searchsorted(PEAKS, peaks), layers, is_first.ravel().repeat(ranks)
-    )
+    levels = _code_levels(coder, levels, layers, is_first.ravel().repeat(ranks))
     peaks, level_class = PEAKS[levels], half_octaves(levels)
 
     model = Model(size, 7, 5, 3)
@@ -39,10 +34,8 @@ def code_vectors(coder: Coder, half: Half, is_first: Array) -> Half:
         pivots[terms] = coder.symbols(
             model, pivots[terms], half_octaves(previous), rank_class[terms], levels[terms] // 2
         )
-    is_other = np.arange(size) != pivots[:, None]
-    others, right = left[is_other].reshape(count, -1), right.reshape(count, -1)
 
-    extents, model = _extents(others), Model(others.shape[1] + 1, 6, 8, 5)
+    extents, model = other_extents, Model(others.shape[1] + 1, 6, 8, 5)
     for terms, previous in _by_layer(layers, extents):
         extents[terms] = coder.symbols(
             model,
@@ -54,16 +47,38 @@ def code_vectors(coder: Coder, half: Half, is_first: Array) -> Half:
     _code_entries(
         coder, Model(TOKENS, 16, 8, 3), others, extents, _left_contexts(peaks, pivots, parts)
     )
-    left[is_other], left[~is_other, 0] = others.reshape(-1, parts), peaks
+    left = np.zeros((count, size * parts), others.dtype)
+    left[_is_other(pivots, size, parts)] = others.ravel()
+    left[np.arange(count), pivots * parts] = peaks
 
-    extents, model = _extents(right), Model(right.shape[1] + 1, 6, 6, 4)
+    extents, model = right_extents, Model(right.shape[1] + 1, 6, 6, 4)
     for terms, previous in _by_layer(layers, extents):
         extents[terms] = coder.symbols(
             model, extents[terms], _band(previous, parts), level_class[terms], rank_class[terms]
         )
-    energy = np.einsum("ijk,ijk->i", left, left, dtype=np.int64)
+    energy = np.einsum("ij,ij->i", left, left, dtype=np.int64)
     _code_entries(coder, Model(TOKENS, 14, 7, 4), right, extents, _right_contexts(energy, pivots))
-    return Half(half.ranks, left, right.reshape(left.shape))
+    return Half(half.ranks, left.reshape(count, size, parts), right.reshape(count, size, parts))
+
+
+def _describe(half: Half) -> tuple[Array, ...]:
+    """Each term's level, pivot, other left entries and their extent, right entries and theirs."""
+    left, (count, size, parts) = half.left, half.left.shape
+    peaks = left[..., 0].max(1)
+    pivots = ((left[..., 0] == peaks[:, None]) & ~left[..., 1:].any(2)).argmax(1)
+    others = left.reshape(count, -1)[_is_other(pivots, size, parts)].reshape(count, -1)
+    right = half.right.reshape(count, -1)
+    return np.searchsorted(PEAKS, peaks), pivots, others, _extents(others), right, _extents(right)
+
+
+def _blank(count: int, size: int, parts: int) -> tuple[Array, ...]:
+    levels, pivots, other_extents, right_extents = np.zeros((4, count), np.int64)
+    others, right = (np.zeros((count, length * parts), np.int32) for length in (size - 1, size))
+    return levels, pivots, others, other_extents, right, right_extents
+
+
+def _is_other(pivots: Array, size: int, parts: int) -> Array:
+    return np.arange(size).repeat(parts) != pivots[:, None]
 
 
 def _code_levels(coder: Coder, levels: Array, layers: list[Array], is_first: Array) -> Array:

@@ -65,7 +65,7 @@ class VideoEncoder:
         # 4:2:0 plays everywhere, but H.264 allows it only at even sizes.
         layout = "yuv444p" if info.height % 2 or info.width % 2 else "yuv420p"
         layout += "10le" if info.bit_depth > 8 else ""
-        codec, options = "libx264", {"crf": str(crf), "preset": "veryfast"}
+        codec, options = "libx264", {"crf": str(crf), "preset": "superfast"}
         if self._muxer == "avi":
             options["bf"] = "0"  # AVI cannot say that frames are stored out of order
         elif self._muxer == "webm":
