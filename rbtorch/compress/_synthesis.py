@@ -97,5 +97,6 @@ def render(
             pixels[fades, : opening.shape[1]] = opening
         levels[index :: len(batches)] = pixels
 
-    for_each(fill, range(len(batches)))
+    for first in range(0, len(batches), 4):  # few at once, so that many cores need no more memory
+        for_each(fill, range(len(batches))[first : first + 4])
     return map(grid.join, levels.unbind(1))

@@ -144,6 +144,20 @@ def test_the_file_depends_on_the_pixels_alone(tmp_path):
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.parametrize("goal", [{"psnr": 30}, {"rank": 2}])
+def test_the_default_dtype_and_inference_mode_make_no_difference(tmp_path, goal):
+    frames = (255 * face(4)).round().byte()
+    compress.write(tmp_path / "a.rbv", frames, chunk_size=2, **goal)
+    expected = compress.read(tmp_path / "a.rbv").frames
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.inference_mode():
+            compress.write(tmp_path / "b.rbv", frames, chunk_size=2, **goal)
+            torch.testing.assert_close(compress.read(tmp_path / "b.rbv").frames, expected)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 @pytest.mark.parametrize(
     ("frames", "goal", "message"),
     [
