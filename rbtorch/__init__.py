@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from rbtorch import compress, deblur, display, linalg, nn, recover, transforms, video
+    import rbtorch.compress as compress
+    import rbtorch.deblur as deblur
+    import rbtorch.display as display
+    import rbtorch.linalg as linalg
+    import rbtorch.nn as nn
+    import rbtorch.recover as recover
+    import rbtorch.transforms as transforms
+    import rbtorch.video as video
     from rbtorch.color import from_rgb, to_rgb
     from rbtorch.creation import eye, rand, randn, zeros
     from rbtorch.tensor import RBTensor, allclose, cat, stack

@@ -23,3 +23,9 @@ def require_non_negative(name: str, value: object) -> None:
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, got {value!r}")
+
+
+def require_positive(name: str, value: object) -> None:
+    require_non_negative(name, value)
+    if value == 0:
+        raise ValueError(f"{name} must be above zero, got {value}")

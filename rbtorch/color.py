@@ -70,7 +70,7 @@ class _Embed(Kernel):
         return _EmbedAdjoint.apply(*grads, *ctx.options), None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> tuple[Tensor, ...]:  # type: ignore[override]
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> tuple[Tensor, ...]:
         return _Embed.apply(tangent, *ctx.options)
 
 
@@ -92,7 +92,7 @@ class _EmbedAdjoint(Kernel):
         return *_Embed.apply(grad, *ctx.options), None, None
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         return _EmbedAdjoint.apply(*tangents[:2], *ctx.options)
 
 

@@ -49,7 +49,7 @@ class _FinalStep(Kernel):
     def backward(ctx: Any, *grads: Any) -> Any:
         raise NotImplementedError(f"rbtorch has no second derivative for {ctx.operation}")
 
-    jvp = backward  # type: ignore[assignment]
+    jvp = backward
 
 
 def without_derivative(name: str, function: Callable[..., Any], *args: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rbtorch._kernels import lapack
 from rbtorch._kernels.autograd import Kernel
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.phase import column_phases
@@ -15,7 +16,7 @@ from rbtorch._kernels.workers import map_matrices
 class Eigh(Kernel):
     @staticmethod
     def forward(a: Tensor) -> tuple[Tensor, ...]:
-        return map_matrices(torch.linalg.eigh, a)
+        return map_matrices(lapack.eigh, a)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:

@@ -40,21 +40,22 @@ def _real_product(a: Tensor, b: Tensor) -> Tensor:
     return torch.view_as_complex(result.view(len(a), -1, 2))
 
 
-def _one_product(a: Tensor, b: Tensor) -> Tensor:
-    """One complex product as a real one, arranged so that the largest matrix is never copied."""
-    m, k = a.shape
-    large = a if m >= b.shape[1] else b
-    if k <= min(m, b.shape[1]):
-        large = a = a.resolve_conj().contiguous()
-    if not large.is_contiguous() and large.T.is_contiguous():
-        return _one_product(b.T, a.T).T
+def _large_times_small(large: Tensor, small: Tensor) -> Tensor:
+    """One complex product as a real one, for any layout of ``large`` and without copying it."""
     if large.is_conj():
-        return _one_product(a.conj(), b.conj()).conj()
-    if large is a:
-        pairs = torch.view_as_real(a.contiguous()).flatten(1)
-        return _real_product(pairs, torch.stack([b, 1j * b], 1).flatten(0, 1))
-    parts = _real_product(torch.cat([a.real, a.imag]), b)
-    return torch.add(parts[:m], parts[m:], alpha=1j)
+        return _large_times_small(large.conj(), small.conj()).conj()
+    if large.T.is_contiguous() and not large.is_contiguous():
+        parts = _real_product(torch.cat([small.T.real, small.T.imag]), large.T).chunk(2)
+        return torch.add(*parts, alpha=1j).T
+    pairs = torch.view_as_real(large.contiguous()).flatten(1)
+    return _real_product(pairs, torch.stack([small, 1j * small], 1).flatten(0, 1))
+
+
+def _one_product(a: Tensor, b: Tensor) -> Tensor:
+    (m, k), n = a.shape, b.shape[1]
+    if k <= min(m, n):  # the result is the largest, so it must come out in order
+        return _large_times_small(a.resolve_conj().contiguous(), b)
+    return _large_times_small(a, b) if m >= n else _large_times_small(b.T, a.T).T
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
@@ -87,7 +88,7 @@ class LargeProduct(Kernel):
         )
 
     @staticmethod
-    def jvp(ctx: Any, da: Tensor, db: Tensor) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, da: Tensor, db: Tensor) -> Tensor:
         refuse_nested_forward_mode("large products")
         a, b = ctx.saved_tensors
         return matmul(da, b) + matmul(a, db)

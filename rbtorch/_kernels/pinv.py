@@ -1,73 +1,14 @@
-"""The Moore-Penrose inverse and minimum-norm least squares.
-
-Matrices whose full rank can be proved go through QR. The others go through the SVD.
-"""
+"""The Moore-Penrose inverse and minimum-norm least squares, and their derivatives."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rbtorch._kernels.autograd import Kernel, anywhere, refuse_nested_forward_mode, save
-from rbtorch._kernels.matmul import matmul, product
-from rbtorch._kernels.svd import thin_svd
-from rbtorch._kernels.tolerance import largest, reciprocal
-from rbtorch._kernels.workers import map_matrices
-
-
-def frobenius(a: Tensor) -> Tensor:
-    """The norm of each matrix. Real pairs are much faster to reduce than complex numbers."""
-    plain = a.conj() if a.is_conj() else a
-    rows = torch.linalg.vector_norm(torch.view_as_real(plain), dim=(-2, -1))
-    return torch.linalg.vector_norm(rows, dim=-1)
-
-
-def _by_qr(a: Tensor, b: Tensor | None = None) -> list[Tensor]:
-    """``A† B`` if ``A`` has full rank, and upper bounds on the norms of ``A`` and ``A†``."""
-    m, n = a.shape[-2:]
-    reflectors, scales = torch.geqrf(a if m >= n else a.mH)
-    r = reflectors[:, : min(m, n)].triu()
-    identity = torch.eye(min(m, n), dtype=a.dtype, device=a.device)
-    r_inverse = torch.linalg.solve_triangular(r, identity, upper=True)
-    if b is not None and m >= n:
-        rotated = torch.ormqr(reflectors, scales, b, transpose=True)[:, :n]
-        x = torch.linalg.solve_triangular(r, rotated, upper=True)
-    else:
-        q = torch.linalg.householder_product(reflectors, scales)
-        if b is not None:
-            x = product(q, torch.linalg.solve_triangular(r.mH, b, upper=False))
-        else:
-            x = product(r_inverse, q.mH) if m >= n else product(q, r_inverse.mH)
-    return [x, frobenius(r), frobenius(r_inverse)]
-
-
-def _from_svd(u: Tensor, s: Tensor, vh: Tensor, cutoff: Tensor, b: Tensor | None) -> Tensor:
-    scaled = vh.mH * reciprocal(s, cutoff)[..., None, :]
-    return matmul(scaled, u.mH if b is None else matmul(u.mH, b))
-
-
-def _spectral_lower_bound(a: Tensor) -> list[Tensor]:
-    """One step of the power method, from the sum of the columns."""
-    start = a.sum(-1, keepdim=True)
-    return [frobenius((start / frobenius(start)[:, None, None]).mH @ a).nan_to_num(0, 0)]
-
-
-def _solve(a: Tensor, b: Tensor | None, rtol: float) -> Tensor:
-    if a.is_meta or not a.numel() or (b is not None and not b.numel()):
-        u, s, vh = map_matrices(thin_svd, a)
-        return _from_svd(u, s, vh, rtol * largest(s), b)
-    x, norms, inverse_norms = map_matrices(_by_qr, *([a] if b is None else [a, b]))
-    margin = rtol * largest(norms[..., None])[..., 0] * inverse_norms
-    doubtful = ~((margin > 0) & (margin < 1))  # overflow and underflow prove nothing
-    if anywhere(doubtful):
-        # The cut-off needs the largest singular value, so take in every block that may hold it.
-        bound = largest(map_matrices(_spectral_lower_bound, a)[0][..., None])[..., 0]
-        doubtful |= (norms >= 0.99 * bound) & doubtful.any((-2, -1), keepdim=True)
-        u, s, vh = map_matrices(thin_svd, a[doubtful])
-        tops = torch.zeros_like(norms).masked_scatter(doubtful, s[:, 0])[..., None]
-        cutoff = rtol * largest(tops).expand_as(tops)[doubtful]
-        x[doubtful] = _from_svd(u, s, vh, cutoff, None if b is None else b[doubtful])
-    return x
+from rbtorch._kernels.autograd import Kernel, refuse_nested_forward_mode, save
+from rbtorch._kernels.matmul import matmul
+from rbtorch._kernels.minimum_norm import minimum_norm_solution, pseudo_inverse
+from rbtorch._kernels.tolerance import frobenius, reciprocal
 
 
 class PseudoInverse(Kernel):
@@ -75,7 +16,7 @@ class PseudoInverse(Kernel):
 
     @staticmethod
     def forward(a: Tensor, rtol: float) -> Tensor:
-        return _solve(a, None, rtol)
+        return pseudo_inverse(a, rtol)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:
@@ -87,9 +28,10 @@ class PseudoInverse(Kernel):
         return _pinv_change(a.mH, x.mH, grad), None
 
     @staticmethod
-    def jvp(ctx: Any, da: Tensor, _: None) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, da: Tensor, _: None) -> Tensor:
         refuse_nested_forward_mode("pinv")
-        return _pinv_change(*ctx.saved_tensors, da)
+        a, x = ctx.saved_tensors
+        return _pinv_change(a, x, da)
 
 
 def _pinv_change(a: Tensor, x: Tensor, da: Tensor) -> Tensor:
@@ -108,36 +50,43 @@ def pinv(a: Tensor, rtol: float) -> Tensor:
 
 class LeastSquares(Kernel):
     @staticmethod
-    def forward(a: Tensor, b: Tensor, rtol: float) -> Tensor:
-        return _solve(a, b, rtol)
+    def forward(a: Tensor, b: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
+        return minimum_norm_solution(a, b, rtol)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, float], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
         a, b, ctx.rtol = inputs
-        save(ctx, a, b, output)
+        save(ctx, a, b, *output)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor, None]:
-        a, b, x = ctx.saved_tensors
-        inverse = pinv(a, ctx.rtol)
-        grad_b = matmul(inverse.mH, grad)
+    def backward(ctx: Any, grad: Tensor, grad_misfit: Tensor) -> tuple[Tensor | None, Tensor, None]:
+        a, b, x, misfit = ctx.saved_tensors
+        inverse, residual = pinv(a, ctx.rtol), b - matmul(a, x)
+        through_x = matmul(inverse.mH, grad)
+        grad_b = through_x + residual * (grad_misfit * _inverse_or_zero(misfit))[..., None, None]
         if not ctx.needs_input_grad[0]:
             return None, grad_b, None
-        residual, unseen = b - matmul(a, x), grad - matmul(a.mH, grad_b)
-        grad_a = matmul(residual, matmul(inverse, grad_b).mH) - matmul(grad_b, x.mH)
+        unseen = grad - matmul(a.mH, through_x)
+        grad_a = matmul(residual, matmul(inverse, through_x).mH) - matmul(grad_b, x.mH)
         return grad_a + matmul(matmul(inverse.mH, x), unseen.mH), grad_b, None
 
     @staticmethod
-    def jvp(ctx: Any, da: Tensor, db: Tensor, _: None) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, Tensor]:
         refuse_nested_forward_mode("lstsq")
-        a, b, _x = ctx.saved_tensors
+        (a, b, x, misfit), (da, db, _) = ctx.saved_tensors, tangents
         inverse = pinv(a, ctx.rtol)
-        return matmul(_pinv_change(a, inverse, da), b) + matmul(inverse, db)
+        dx = matmul(_pinv_change(a, inverse, da), b) + matmul(inverse, db)
+        slope = ((b - matmul(a, x)).conj() * (db - matmul(da, x))).real.sum((-2, -1))
+        return dx, slope * _inverse_or_zero(misfit)
 
 
-def lstsq(a: Tensor, b: Tensor, rtol: float) -> Tensor:
-    """``A† B``, with broadcasting."""
-    batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    if batch.numel() != a.shape[:-2].numel():
-        return matmul(pinv(a, rtol), b)  # factor each matrix once, not once for each B
-    return LeastSquares.apply(a.expand(*batch, -1, -1), b.expand(*batch, -1, -1), rtol)
+def _inverse_or_zero(x: Tensor) -> Tensor:
+    return reciprocal(x, torch.zeros_like(x))
+
+
+def lstsq(a: Tensor, b: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
+    """``X = A† B`` and the norm of each ``A X - B``, with broadcasting."""
+    if a.shape[:-2] != b.shape[:-2]:
+        x = matmul(pinv(a, rtol), b)  # factor each matrix once, not once for each B
+        return x, frobenius(matmul(a, x) - b)
+    return LeastSquares.apply(a, b, rtol)

@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rbtorch._kernels import lapack
 from rbtorch._kernels.autograd import Kernel, anywhere
 from rbtorch._kernels.matmul import matmul
-from rbtorch._kernels.pinv import frobenius
-from rbtorch._kernels.tolerance import largest, rank_rtol
+from rbtorch._kernels.tolerance import frobenius, largest, rank_rtol
 from rbtorch._kernels.workers import map_matrices
 
 
 def _with_positive_diagonal(a: Tensor) -> list[Tensor]:
-    q, r = torch.linalg.qr(a)
+    q, r = lapack.qr(a)
     signs = 1 - 2 * (r.diagonal(dim1=-2, dim2=-1).real < 0)
     return [q * signs[..., None, :], r * signs[..., :, None]]
 

@@ -18,12 +18,12 @@ def ridge_lstsq(a: Tensor, b: Tensor, ridge: Tensor, rtol: float) -> Tensor:
     batch = torch.broadcast_shapes(a.shape[:-2], damping.shape[:-2])
     blocks = [a.expand(*batch, -1, -1), damping.expand(*batch, -1, -1)]
     if m >= n:
-        x = lstsq(torch.cat(blocks, -2), pad(b, (0, 0, 0, n)), rtol)
+        x = lstsq(torch.cat(blocks, -2), pad(b, (0, 0, 0, n)), rtol)[0]
     else:
-        x = lstsq(torch.cat(blocks, -1), b, rtol)[..., :n, :]
+        x = lstsq(torch.cat(blocks, -1), b, rtol)[0][..., :n, :]
     if anywhere(zero):
         # The root has no derivative at zero. This identity, whose value is x, supplies it.
         inverse = pinv(a, rtol)
         identity = torch.eye(n, dtype=a.dtype, device=a.device)
-        x = lstsq(identity + matmul(ridge * zero * inverse, inverse.mH), x, 0.0)
+        x = lstsq(identity + matmul(ridge * zero * inverse, inverse.mH), x, 0.0)[0]
     return x

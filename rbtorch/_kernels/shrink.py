@@ -19,7 +19,8 @@ _NAME = "low_rank, svt and truncate"
 
 
 def _gains(s: Tensor, thresholds: Tensor) -> Tensor:
-    return torch.where(thresholds == 0, 1, (1 - thresholds / s).clamp(min=0))
+    # Compared, not clamped: LAPACK can return -0.0, which would give an infinite gain.
+    return torch.where(s > thresholds, 1 - thresholds / s, thresholds == 0)
 
 
 def _divided_differences(s: Tensor, thresholds: Tensor, gains: Tensor, width: Tensor) -> Tensor:
@@ -71,7 +72,7 @@ class Shrink(Kernel):
         return grad_a, None, None, grad_t
 
     @staticmethod
-    def jvp(ctx: Any, da: Tensor, _: Any, __: Any, dt: Tensor) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, da: Tensor, _: Any, __: Any, dt: Tensor) -> Tensor:
         refuse_nested_forward_mode(_NAME)
         return without_derivative(_NAME, _derivative, *ctx.saved_tensors, da, dt)[0]
 

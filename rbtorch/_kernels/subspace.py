@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rbtorch._kernels import lapack
 from rbtorch._kernels.autograd import Kernel, without_derivative
 from rbtorch._kernels.matmul import product
 from rbtorch._kernels.tolerance import largest, rank_rtol, reciprocal
@@ -16,7 +17,7 @@ def _iterate(sketch: Tensor, passes: int, a: Tensor) -> list[Tensor]:
     """Orthonormalise ``A Z``, ``A^H Q``, ``A Z`` ... in turn: every basis, then every ``R``."""
     bases, triangles = [sketch.expand(len(a), -1, -1)], []
     for step in range(passes):
-        basis, triangle = torch.linalg.qr(product(a.mH if step % 2 else a, bases[-1]))
+        basis, triangle = lapack.qr(product(a.mH if step % 2 else a, bases[-1]))
         bases.append(basis)
         triangles.append(triangle)
     return [*bases, torch.stack(triangles, 1)]
@@ -26,7 +27,7 @@ def _iterate_backward(
     a: Tensor, grad: Tensor, cutoff: Tensor, triangles: Tensor, *bases: Tensor
 ) -> list[Tensor]:
     """Only the span of each basis matters, and directions under the cut-off stay fixed."""
-    u, s, vh = torch.linalg.svd(triangles)
+    u, s, vh = (x.unflatten(0, triangles.shape[:2]) for x in lapack.svd(triangles.flatten(0, 1)))
     inverses = (u * reciprocal(s, cutoff[..., None])[..., None, :]) @ vh
     left, right = [], []
     for step in reversed(range(len(bases) - 1)):
@@ -50,11 +51,11 @@ class RandomizedRange(Kernel):
     def forward(
         a: Tensor, width: int, iterations: int, generator: torch.Generator | None
     ) -> tuple[Tensor, ...]:
-        # Drawn on the CPU by default, so that every device gives the same result.
+        # Drawn on the CPU by default, so that every device and precision gives the same result.
         generator = generator or torch.Generator().manual_seed(0)
         shape, device = (a.shape[-1], width), generator.device
-        sketch = torch.randn(shape, dtype=a.dtype, device=device, generator=generator)
-        sketch = torch.linalg.qr(sketch).Q.to(a.device)
+        sketch = torch.randn(shape, dtype=torch.complex64, device=device, generator=generator)
+        sketch = torch.linalg.qr(sketch.to(a.dtype)).Q.to(a.device)
         *earlier, basis, triangles = map_matrices(partial(_iterate, sketch, 2 * iterations + 1), a)
         return basis, triangles, *earlier
 

@@ -1,11 +1,12 @@
 """Singular value decomposition, with derivatives that stay finite at ties and at zero."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from rbtorch._kernels import lapack
 from rbtorch._kernels.autograd import (
     Kernel,
     anywhere,
@@ -19,9 +20,7 @@ from rbtorch._kernels.tolerance import above_cutoff, rank_rtol, reciprocal, tie_
 from rbtorch._kernels.workers import map_matrices
 
 
-def _real_where_possible(
-    function: Callable[[Tensor], Sequence[Tensor]], a: Tensor
-) -> Sequence[Tensor]:
+def _real_where_possible(function: lapack.Routine, a: Tensor) -> Sequence[Tensor]:
     """Real matrices, such as luma under the DCT, get real vectors for a third of the work."""
     if not a.is_cpu or not anywhere(a[:, -1, -1].imag == 0):
         return function(a)
@@ -34,19 +33,11 @@ def _real_where_possible(
     return merged
 
 
-def thin_svd(a: Tensor) -> Sequence[Tensor]:
-    """``U, s, Vh`` of a chunk. LAPACK is fastest on tall matrices."""
-    if a.shape[-2] >= a.shape[-1]:
-        return torch.linalg.svd(a, full_matrices=False)
-    u, s, vh = torch.linalg.svd(a.mT, full_matrices=False)
-    return vh.mT, s, u.mT
-
-
 def _left_of_wide(a: Tensor) -> Sequence[Tensor]:
     m, n = a.shape[-2:]
     if 4 * n >= 5 * m:
-        a = torch.linalg.qr(a.mT, mode="r").R.mT
-    return thin_svd(a)[:2]
+        a = lapack.triangular_factor(a.mT).mT
+    return lapack.svd(a)[:2]
 
 
 def left_svd(a: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,7 +54,7 @@ class SVD(Kernel):
 
     @staticmethod
     def forward(a: Tensor) -> tuple[Tensor, ...]:
-        return map_matrices(lambda chunk: _real_where_possible(thin_svd, chunk), a)
+        return map_matrices(lambda chunk: _real_where_possible(lapack.svd, chunk), a)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
@@ -107,8 +98,7 @@ class SingularValues(Kernel):
     def forward(a: Tensor, known: Tensor | None) -> Tensor:
         if known is not None:
             return known.clone()
-        tall = a if a.shape[-2] >= a.shape[-1] else a.mT
-        return map_matrices(lambda chunk: [torch.linalg.svdvals(chunk)], tall)[0]
+        return map_matrices(lapack.svdvals, a)[0]
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor | None], output: Tensor) -> None:
@@ -121,7 +111,7 @@ class SingularValues(Kernel):
         return matmul(u * (grad * above_cutoff(s, rank_rtol(a)))[..., None, :], vh), None
 
     @staticmethod
-    def jvp(ctx: Any, da: Tensor, _: Tensor | None) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, da: Tensor, _: Tensor | None) -> Tensor:
         refuse_nested_forward_mode("singular values")
         (a,) = ctx.saved_tensors
         u, s, vh = SVD.apply(a)

@@ -1,9 +1,18 @@
-"""What counts as zero, and what counts as a tie."""
+"""Sizes: what counts as zero, and what counts as a tie."""
 
 import math
 
 import torch
 from torch import Tensor
+
+
+def frobenius(a: Tensor) -> Tensor:
+    """The norm of each matrix. Real pairs are much faster to reduce than complex numbers."""
+    plain = a.conj() if a.is_conj() else a
+    rows = plain.mT if plain.stride(-2) == 1 else plain
+    return torch.linalg.vector_norm(
+        torch.linalg.vector_norm(torch.view_as_real(rows), dim=(-2, -1)), dim=-1
+    )
 
 
 def rank_rtol(a: Tensor, rtol: float | None = None) -> float:

@@ -51,7 +51,7 @@ def _by_fft(x: Tensor, dim: int, kind: str, adjoint: bool, scale: float) -> Tens
 
 def _whole(x: Tensor, kind: str, adjoint: bool, scale: float) -> Tensor:
     n = x.shape[-3]
-    if x.numel() == 0:  # MKL refuses an empty batch
+    if x.numel() == 0 or (n == 1 and scale == 1):  # MKL refuses an empty batch
         return x.clone()
     if kind == "dct" and n <= _SHORT_TUBE:
         return (_matrix(kind, n, adjoint, scale, x) @ x.flatten(-2)).unflatten(-1, x.shape[-2:])
@@ -94,7 +94,7 @@ class _Join(Kernel):
         return None, None, *_Split.apply(*ctx.options, grad)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         return _Join.apply(*ctx.options, *tangents[2:])
 
 
@@ -114,13 +114,13 @@ class _Split(Kernel):
         return None, None, _Join.apply(*ctx.options, *grads)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, ...]:
         return _Split.apply(*ctx.options, tangents[2])
 
 
 def _is_large(x: Tensor) -> bool:
     large = x.shape[-2] * x.shape[-1] >= _LARGE_FRAME
-    return large and x.is_cpu and not torch.compiler.is_compiling()
+    return large and x.shape[-3] > 1 and x.is_cpu and not torch.compiler.is_compiling()
 
 
 def transform_and_stack(parts: list[Tensor], kind: str) -> Tensor:

@@ -56,6 +56,13 @@ def for_each(task: Callable[[T], object], items: Iterable[T]) -> None:
     list(pool.map(run, items))
 
 
+def _room_for(count: int, part: Tensor) -> Tensor:
+    """Keeps LAPACK's column-major order, since a transposing copy is slow."""
+    if part.ndim > 2 and part.stride(-2) == 1 and part.stride(-1) > 1:
+        return _room_for(count, part.mT).mT
+    return empty((count, *part.shape[1:]), part.dtype, part.device)
+
+
 def map_matrices(function: Callable[..., Sequence[Tensor]], *stacks: Tensor) -> tuple[Tensor, ...]:
     """``function(*stacks)``, computed in chunks along the batch. Not differentiable.
 
@@ -75,7 +82,7 @@ def map_matrices(function: Callable[..., Sequence[Tensor]], *stacks: Tensor) -> 
             parts = function(*(stack[start : start + step] for stack in flat))
             with lock:
                 if not results:
-                    results.extend(empty((count, *p.shape[1:]), p.dtype, p.device) for p in parts)
+                    results.extend(_room_for(count, part) for part in parts)
             for result, part in zip(results, parts):
                 result[start : start + step] = part
 

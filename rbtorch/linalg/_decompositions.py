@@ -11,7 +11,7 @@ from rbtorch._kernels import eigh as eigh_kernels
 from rbtorch._kernels import qr as qr_kernels
 from rbtorch._kernels import svd as svd_kernels
 from rbtorch._kernels.autograd import anywhere, not_compiled, values
-from rbtorch._kernels.pinv import frobenius
+from rbtorch._kernels.tolerance import frobenius
 from rbtorch.linalg._arguments import finite_spectrum, identity_tolerance, require_square
 from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform, from_spectrum
@@ -106,7 +106,7 @@ def svdvals(A: RBTensor, *, transform: Transform = "dft") -> Tensor:
 def qr(
     A: RBTensor, mode: Literal["reduced", "complete"] = "reduced", *, transform: Transform = "dft"
 ) -> QRResult:
-    """``(Q, R)`` with ``Q @ R`` equal to ``A``, orthonormal ``Q`` and upper triangular frames in ``R``.
+    """``(Q, R)`` with ``Q @ R`` equal to ``A``, orthonormal ``Q`` and upper triangular ``R``.
 
     Each transformed slice of ``R`` has a real, non-negative diagonal.
 

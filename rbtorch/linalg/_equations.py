@@ -12,10 +12,9 @@ from rbtorch._checks import require_non_negative
 from rbtorch._kernels import pinv as kernels
 from rbtorch._kernels.autograd import anywhere, not_compiled, values
 from rbtorch._kernels.matmul import matmul
-from rbtorch._kernels.pinv import frobenius
 from rbtorch._kernels.ridge import ridge_lstsq
 from rbtorch._kernels.svd import SVD
-from rbtorch._kernels.tolerance import above_cutoff
+from rbtorch._kernels.tolerance import above_cutoff, frobenius
 from rbtorch.linalg._arguments import (
     batch_weight,
     cutoff_fraction,
@@ -163,7 +162,7 @@ def solve(
             f"{reasons} (relative error; tol is {tol:.2g}). lstsq gives the best fit",
             failed,
         )
-    x = kernels.lstsq(a, b, rtol)
+    x = kernels.lstsq(a, b, rtol)[0]
     if hermitian or free is not None:
         null = null_projector(a, rtol)
     if hermitian:
@@ -216,11 +215,10 @@ def lstsq(
         both = torch.broadcast_tensors(a[..., :1, :1], b[..., :1, :1])[0]
         weight = batch_weight("ridge", ridge, both)
         x = ridge_lstsq(a, b, weight[..., None, None, None, None], rtol)
+        misfits = frobenius(matmul(a, x) - b)
     else:
-        x = kernels.lstsq(a, b, rtol)
+        x, misfits = kernels.lstsq(a, b, rtol)
     if free is not None:
         x = x + matmul(null_projector(a, rtol), _free_slices(A, free, b, left, transform))
-    x = _oriented(x, left)
-    misfit = matmul(a, x) - b if left else matmul(x, a.mT) - b.mT
-    residual = _total(frobenius(misfit)) * (2 * A.shape[-3]) ** -0.5
-    return LstsqResult(from_spectrum(x, transform=transform), residual)
+    residual = _total(misfits) * (2 * A.shape[-3]) ** -0.5
+    return LstsqResult(from_spectrum(_oriented(x, left), transform=transform), residual)

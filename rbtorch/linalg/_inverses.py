@@ -13,7 +13,7 @@ from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform, from_spectrum
 
 
-class SingularTensorError(torch.linalg.LinAlgError, ValueError):  # type: ignore[name-defined]
+class SingularTensorError(torch.linalg.LinAlgError, ValueError):
     """Caught as torch's error for a singular matrix, and as any other bad input."""
 
 
@@ -65,7 +65,10 @@ def pinv(A: RBTensor, *, rtol: float | None = None, transform: Transform = "dft"
 def null_projector(a: Tensor, rtol: float | None) -> Tensor:
     """``I − a† a`` for each slice."""
     identity = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
-    return identity - matmul(kernels.pinv(a, cutoff_fraction(a, rtol)), a)
+    rough = identity - matmul(kernels.pinv(a, cutoff_fraction(a, rtol)), a)
+    # Rounding noise must not pass for rank. Squaring shrinks it; at full rank it is all there is.
+    nullity = rough.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    return matmul(rough.mH, rough) * (nullity > 0.5)[..., None, None]
 
 
 @not_compiled

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from rbtorch._checks import require_choice
 from rbtorch._kernels.autograd import not_compiled
-from rbtorch._kernels.pinv import frobenius
-from rbtorch._kernels.tolerance import above_cutoff
+from rbtorch._kernels.tolerance import above_cutoff, frobenius
 from rbtorch.linalg._arguments import cutoff_fraction
 from rbtorch.linalg._decompositions import svdvals
 from rbtorch.tensor import RBTensor

@@ -1,0 +1,75 @@
+"""LAPACK on a chunk ``(count, m, n)`` of finite matrices, with results that are always finite.
+
+On small matrices with repeated rows or columns, as flat video gives, MKL's complex reflections
+underflow and return NaN. Moving each entry by less than a rounding error breaks the repetition.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+
+import torch
+from torch import Tensor
+
+Routine = Callable[[Tensor], Sequence[Tensor]]
+
+_SMALL = 32
+
+
+def _jittered(a: Tensor) -> Tensor:
+    size = a.abs().amax((-2, -1), keepdim=True)
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.rand(a.shape[-2:], dtype=size.dtype, device=a.device, generator=generator) - 0.5
+    return a + noise * (2 * torch.finfo(a.dtype).eps * size)
+
+
+def _guarded(routine: Routine) -> Routine:
+    @wraps(routine)
+    def guarded(a: Tensor) -> Sequence[Tensor]:
+        if not a.is_cpu:
+            return routine(a)
+        try:
+            results = routine(a)
+            if all(result.sum().isfinite() for result in results):
+                return results
+        except torch.linalg.LinAlgError:
+            pass
+        return routine(_jittered(a))
+
+    return guarded
+
+
+qr = _guarded(torch.linalg.qr)
+geqrf = _guarded(torch.geqrf)
+eigh = _guarded(torch.linalg.eigh)
+_svd = _guarded(lambda a: torch.linalg.svd(a, full_matrices=False))
+_svdvals = _guarded(lambda a: [torch.linalg.svdvals(a)])
+
+
+def triangular_factor(a: Tensor) -> Tensor:
+    """The ``R`` of QR, without the cost of ``Q``."""
+    if not a.is_cpu:
+        return torch.linalg.qr(a, mode="r").R
+    return geqrf(a)[0][:, : min(a.shape[-2:])].mT.tril().mT
+
+
+def _is_small_and_tall(a: Tensor) -> bool:
+    """LAPACK would start with its own unguarded QR, and print errors about the NaN."""
+    m, n = a.shape[-2:]
+    return 4 < n <= _SMALL and 2 * m >= 3 * n and a.is_cpu and a.is_complex()
+
+
+def svd(a: Tensor) -> Sequence[Tensor]:
+    """Thin ``U, s, Vh``. LAPACK is fastest on tall matrices."""
+    if a.shape[-2] < a.shape[-1]:
+        u, s, vh = svd(a.mT)
+        return vh.mT, s, u.mT
+    if _is_small_and_tall(a):
+        q, r = qr(a)
+        u, s, vh = _svd(r)
+        return q @ u, s, vh
+    return _svd(a)
+
+
+def svdvals(a: Tensor) -> Sequence[Tensor]:
+    tall = a if a.shape[-2] >= a.shape[-1] else a.mT
+    return _svdvals(triangular_factor(tall) if _is_small_and_tall(tall) else tall)

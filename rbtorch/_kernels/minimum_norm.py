@@ -1,0 +1,99 @@
+"""``A† B`` by QR. Only a triangular factor that may be rank deficient goes through the SVD."""
+
+import torch
+from torch import Tensor
+
+from rbtorch._kernels import lapack
+from rbtorch._kernels.autograd import anywhere
+from rbtorch._kernels.matmul import matmul, product
+from rbtorch._kernels.tolerance import frobenius, largest, reciprocal
+from rbtorch._kernels.workers import map_matrices
+
+_SMALL = 64
+_PROBES, _POWER_STEPS = 8, 16
+
+
+def _inverse_norm_bound(t: Tensor, upper: bool) -> Tensor:
+    """An upper bound on ``1 / σ_min`` of triangular matrices; NaN or Inf if they are singular."""
+    n = t.shape[-1]
+    if n <= _SMALL:
+        identity = torch.eye(n, dtype=t.dtype, device=t.device)
+        return frobenius(torch.linalg.solve_triangular(t, identity, upper=upper))
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(n, _PROBES, dtype=t.dtype, device="cpu", generator=generator).to(t.device)
+    sides = (t, upper), (t.mH.resolve_conj(), not upper)
+    log_growth = torch.zeros(len(t), dtype=t.real.dtype, device=t.device)
+    for step in range(_POWER_STEPS):
+        matrix, is_upper = sides[step % 2]
+        x = torch.linalg.solve_triangular(matrix, x, upper=is_upper)
+        size = frobenius(x)
+        x, log_growth = x / size[:, None, None], log_growth + size.log()
+    # The growth is at least σ_min^-steps times the probes' length along the weakest direction,
+    # and eight Gaussian probes fall under 0.25 with a probability below 1e-14.
+    return (log_growth / _POWER_STEPS).exp() * 4 ** (1 / _POWER_STEPS)
+
+
+def _substitute(upper: bool, t: Tensor, c: Tensor) -> list[Tensor]:
+    x = torch.linalg.solve_triangular(t, c, upper=upper)
+    return [x, frobenius(t), _inverse_norm_bound(t, upper)]
+
+
+def _spectral_norm_floor(a: Tensor) -> list[Tensor]:
+    """One step of the power method, from the sum of the columns."""
+    start = a.sum(-1, keepdim=True)
+    return [frobenius((start / frobenius(start)[:, None, None]).mH @ a).nan_to_num(0, 0)]
+
+
+def _solve_triangular(t: Tensor, c: Tensor, upper: bool, rtol: float) -> tuple[Tensor, Tensor]:
+    """``X = T† C`` and the norm of each ``T X - C``."""
+    x, norms, inverse_norms = map_matrices(lambda *chunks: _substitute(upper, *chunks), t, c)
+    margin = rtol * largest(norms[..., None])[..., 0] * inverse_norms
+    doubtful = ~((norms > 0) & (inverse_norms > 0) & (margin < 1))  # underflow proves nothing
+    misfits = torch.zeros_like(norms)
+    if anywhere(doubtful):
+        # The cut-off needs the largest singular value, so take in every block that may hold it.
+        floor = largest(map_matrices(_spectral_norm_floor, t)[0][..., None])[..., 0]
+        doubtful |= (norms >= 0.99 * floor) & doubtful.any((-2, -1), keepdim=True)
+        u, s, vh = map_matrices(lapack.svd, t[doubtful])
+        tops = torch.zeros_like(norms).masked_scatter(doubtful, s[:, 0])[..., None]
+        inverses = reciprocal(s, rtol * largest(tops).expand_as(tops)[doubtful])
+        x[doubtful], misfits[doubtful] = map_matrices(_apply_svd, c[doubtful], u, inverses, vh)
+    return x, misfits
+
+
+def _apply_svd(c: Tensor, u: Tensor, inverses: Tensor, vh: Tensor) -> list[Tensor]:
+    coordinates = product(u.mH, c)
+    dropped = coordinates * (inverses == 0)[:, :, None]
+    return [product(vh.mH * inverses[:, None, :], coordinates), frobenius(dropped)]
+
+
+def _rotate(a: Tensor, b: Tensor) -> list[Tensor]:
+    """``R``, ``Q^H B`` and the norm of the rest of ``B``, without forming ``Q``."""
+    n = a.shape[-1]
+    reflectors, scales = lapack.geqrf(a)
+    rotated = torch.ormqr(reflectors, scales, b, transpose=True)
+    return [reflectors[:, :n].mT.tril().mT, rotated[:, :n], frobenius(rotated[:, n:])]
+
+
+def minimum_norm_solution(a: Tensor, b: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
+    """``X = A† B`` and the norm of each ``A X - B``. Not differentiable."""
+    if a.is_meta or not a.numel():
+        return a.new_empty(*a.shape[:-2], a.shape[-1], b.shape[-1]), frobenius(b)
+    if a.shape[-2] >= a.shape[-1]:
+        r, rotated, outside = map_matrices(_rotate, a, b)
+        x, dropped = _solve_triangular(r, rotated, True, rtol)
+        return x, torch.hypot(outside, dropped)
+    # Transposes, not adjoints: they cost nothing, and LAPACK wants column-major order anyway.
+    q, r = map_matrices(lapack.qr, a.mT)
+    x, dropped = _solve_triangular(r.mT, b, False, rtol)
+    return matmul(q.conj(), x), dropped
+
+
+def pseudo_inverse(a: Tensor, rtol: float) -> Tensor:
+    """``A†``. Not differentiable."""
+    if a.is_meta or not a.numel():
+        return torch.empty_like(a.mT)
+    if a.shape[-2] < a.shape[-1]:
+        return pseudo_inverse(a.mT, rtol).mT.detach()
+    q, r = map_matrices(lapack.qr, a)
+    return _solve_triangular(r, q.mH, True, rtol)[0]

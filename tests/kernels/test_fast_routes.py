@@ -1,0 +1,141 @@
+"""Inputs large enough for the workers, the real products and the conditioning estimate."""
+
+import multiprocessing
+import threading
+
+import pytest
+import torch
+
+import rbtorch as rb
+from rbtorch import linalg as la
+from rbtorch._kernels.matmul import matmul
+from rbtorch._kernels.shrink import Shrink
+from tests.oracle import assert_near, change_singular_values, rank_k
+
+
+@pytest.fixture(autouse=True)
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+LAYOUTS = [
+    lambda x: x,
+    lambda x: x.conj(),
+    lambda x: x.mT.contiguous().mT,
+    lambda x: x.mT.contiguous().mH,
+    lambda x: x.repeat(1, 1, 2)[..., : x.shape[-1]],
+]
+
+
+@pytest.mark.parametrize("sizes", [(300, 250, 30), (30, 250, 300), (300, 30, 250), (130, 130, 130)])
+def test_large_products_are_right_in_every_memory_layout(sizes):
+    a, b = (torch.randn(3, *pair, dtype=torch.cfloat) for pair in (sizes[:2], sizes[1:]))
+    for x in (layout(a) for layout in LAYOUTS):
+        for y in (layout(b) for layout in LAYOUTS):
+            assert_near(matmul(x, y), x.cdouble() @ y.cdouble(), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda A: A @ A.mH,
+        la.pinv,
+        lambda A: la.low_rank(A, 20),
+        lambda A: la.low_rank(A, 20, method="randomized"),
+        lambda A: la.lstsq(A, A.conj(), left=False).solution,
+    ],
+)
+def test_single_precision_fast_routes_agree_with_double_in_value_and_gradient(operation):
+    video = torch.rand(2, 3, 130, 520) * torch.linspace(1, 0.1, 130)[:, None]
+
+    def value_and_gradient(x):
+        value, pullback = torch.func.vjp(lambda v: operation(rb.from_rgb(v)).components(), x)
+        return value, pullback(torch.arange(value.numel()).sin().to(value).view_as(value))[0]
+
+    with torch.autocast("cpu", torch.bfloat16):
+        single = value_and_gradient(video)
+    for found, expected in zip(single, value_and_gradient(video.double())):
+        assert_near(found, expected, 5e-3)
+
+
+def with_singular_values(values, columns):
+    n = len(values)
+    U, V = (la.qr(rb.randn(2, rows, n, dtype=torch.cdouble)).Q for rows in (n, columns))
+    return U * values @ V.mH
+
+
+@pytest.mark.parametrize("weakest", [1e-3, 1.1e-4, 0.9e-4, 1e-6, 0.0])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_qr_route_gives_way_exactly_at_the_cut_off(weakest, transposed):
+    values = torch.cat([torch.ones(1), torch.full((78,), 1e-2), torch.tensor([weakest])]).double()
+    A = with_singular_values(values, 100)
+    A = A.mH if transposed else A
+    expected = change_singular_values(A, lambda s: (s > 1e-4) / (s + 1e-30)).mH
+    assert_near(la.pinv(A, rtol=1e-4), expected)
+    B = rb.randn(2, A.shape[1], 3, dtype=A.dtype)
+    X, residual = la.lstsq(A, B, rtol=1e-4)
+    assert_near(X, expected @ B)
+    assert_near(residual, la.norm(A @ X - B))
+
+
+def test_ill_conditioned_input_keeps_single_precision_accuracy():
+    A = with_singular_values(torch.logspace(0, -5, 80).double(), 120)
+    assert_near(la.low_rank(A.to(torch.cfloat), 70), rank_k(A, 70), 2e-6)
+    X = rb.randn(2, 80, 4, dtype=A.dtype)
+    B = (A.mH @ X).to(torch.cfloat)
+    assert la.lstsq(A.mH.to(torch.cfloat), B).residual < 1e-5 * la.norm(B)
+    assert_near(la.lstsq(A.mH.to(torch.cfloat), B).solution, X, 2e-2)
+
+
+@pytest.mark.parametrize("size", [(8, 8), (20, 8), (8, 20), (16, 16), (20, 16), (32, 32)])
+def test_flat_frames_give_no_nan(size, capfd):
+    A = rb.randn(60, 1, 1, 1).expand(60, 1, *size)
+    Q, R = la.qr(A)
+    U, S, Vh = la.svd(A)
+    L, P = la.eigh(A @ A.mH)
+    assert_near(P @ L @ P.mH, A @ A.mH, 1e-5)
+    randomized = la.low_rank(A, 1, method="randomized", oversample=6)
+    for again in (Q @ R, U @ S @ Vh, A @ la.pinv(A) @ A, la.low_rank(A, 1), randomized):
+        assert_near(again, A, 1e-5)
+    assert (la.tubal_rank(A) == 1).all()
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_singular_value_of_minus_zero_is_dropped():
+    a, s = torch.diag(torch.tensor([2.0 + 0j, 0]))[None, None], torch.tensor([[[2.0, -0.0]]])
+    assert_near(Shrink.apply(a, torch.eye(2)[None, None] + 0j, s, torch.ones_like(s)), a / 2)
+
+
+def test_workers_leave_the_thread_counts_as_they_were():
+    torch.set_num_threads(3)  # a size for which no pool exists yet
+    la.svd(rb.randn(4, 64, 64))
+    seen = [torch.get_num_threads()]
+    thread = threading.Thread(target=lambda: seen.append(torch.get_num_threads()))
+    thread.start()
+    thread.join()
+    assert seen == [3, 3]
+
+
+def test_workers_run_under_inference_mode():
+    A = rb.randn(3, 130, 256)
+    with torch.inference_mode():
+        found = la.low_rank(A * 1, 5)
+    assert_near(found, rank_k(A, 5), 1e-3)
+
+
+def _use_workers():
+    from rbtorch._kernels.workers import for_each
+
+    for_each(abs, range(8))
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_workers_start_anew_in_a_forked_process():
+    _use_workers()
+    child = multiprocessing.get_context("fork").Process(target=_use_workers, daemon=True)
+    child.start()
+    child.join(30)
+    assert child.exitcode == 0

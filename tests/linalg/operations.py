@@ -1,0 +1,84 @@
+"""Every public operation as a function of one wide tensor, for tests that cover them all."""
+
+import torch
+
+import rbtorch as rb
+from rbtorch import linalg as la
+
+
+def square(A):
+    return A[..., : A.shape[-2]]
+
+
+def randomized(function):
+    return lambda A: function(A, 1, method="randomized", oversample=1)
+
+
+def svd_product(A):
+    U, S, Vh = la.svd(A)
+    return U @ S @ Vh
+
+
+def complete_qr_projector(A):
+    extra = la.qr(A.mH, "complete").Q[..., A.shape[-2] :]
+    return extra @ extra.mH
+
+
+def hermitian_solution(A):
+    return la.solve(A, A @ A.mH @ A, hermitian=True, free=A.mH.conj() @ A.conj())
+
+
+ANY_MODE = {
+    "elementwise": lambda A: (A * A.conj() + 1 / A - A, A.abs()),
+    "matmul": lambda A: A @ A.mH,
+    "matmul, dct": lambda A: la.matmul(A, la.adjoint(A, transform="dct"), transform="dct"),
+    "blocks": lambda A: (la.circ(A), la.block_diag(A), la.fold(la.vec(A), tubes=A.shape[-3])),
+    "dft": lambda A: (la.dft(A), la.idft(A)),
+    "color": lambda A: rb.from_rgb(rb.to_rgb(A, embedding="luma")),
+    "norm": lambda A: (la.norm(A), la.norm(A, "nuc"), la.norm(A, "spectral")),
+    "svdvals": la.svdvals,
+    "inv": lambda A: la.inv(square(A)),
+    "pinv": lambda A: (la.pinv(A), la.pinv(A.mH, transform="dct")),
+    "projectors": lambda A: (la.left_projector(A), la.right_projector(A.mH)),
+    "lstsq": lambda A: la.lstsq(A, A[..., :2].conj(), free=A.mH[..., :2]).solution,
+    "lstsq, tall": lambda A: la.lstsq(A, A[..., :2, :].conj(), left=False),
+    "lstsq, ridge": lambda A: (
+        *la.lstsq(A, A.conj(), ridge=la.norm(A) / 10),
+        *la.lstsq(A, A.conj(), left=False, ridge=0.5),
+    ),
+    "solve": lambda A: la.solve(A, A[..., :1].conj(), free=A.mH[..., :1]),
+    "solve, hermitian": hermitian_solution,
+}
+NO_FORWARD_MODE = {
+    "svd": lambda A: (*la.svd(A, False), *la.svd(A.mH, False, transform="dct")),
+    "svd, full": svd_product,
+    "slice_svd": la.slice_svd,
+    "truncated_svd": lambda A: la.truncated_svd(A, 2),
+    "qr": lambda A: (*la.qr(A), *la.qr(A.mH)),
+    "qr, complete": complete_qr_projector,
+    "eigh": lambda A: la.eigh(square(A) + square(A).mH),
+}
+NO_SECOND_DERIVATIVE = {
+    "low_rank": lambda A: (la.low_rank(A, 2), la.low_rank(A.mH, 1, transform="dct")),
+    "svt": lambda A: la.svt(A, la.norm(A) / 2),
+    "svt, weighted": lambda A: la.svt(A, lambda s: 20 / (s + 1)),
+    "truncate": lambda A: (la.truncate(A, budget=5), la.truncate(A, error=0.5)),
+}
+REVERSE_ONCE_ONLY = {
+    "low_rank, randomized": randomized(la.low_rank),
+    "truncated_svd, randomized": randomized(la.truncated_svd),
+}
+ALL = ANY_MODE | NO_FORWARD_MODE | NO_SECOND_DERIVATIVE | REVERSE_ONCE_ONLY
+
+
+def real_outputs(result):
+    def real(x):
+        if isinstance(x, rb.RBTensor):
+            return x.components()
+        return torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+
+    return tuple(map(real, result if isinstance(result, tuple) else (result,)))
+
+
+def on_components(operation):
+    return lambda q: real_outputs(operation(rb.RBTensor.from_components(q)))
