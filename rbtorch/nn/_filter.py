@@ -1,0 +1,136 @@
+"""The paper's Algorithm 3 as layers."""
+
+from collections.abc import Iterable
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.types import Device
+
+from rbtorch import linalg
+from rbtorch._checks import require_count, require_non_negative
+from rbtorch._kernels.lapack import triangular_factor
+from rbtorch._kernels.workers import map_matrices
+from rbtorch.creation import eye
+from rbtorch.linalg._arguments import finite_spectrum
+from rbtorch.nn import functional
+from rbtorch.nn._parameters import as_rb, rb_parameter
+from rbtorch.tensor import RBTensor, require_rb
+from rbtorch.transforms import Transform, from_spectrum, require_transform
+
+
+def _side_by_side(clips: RBTensor) -> RBTensor:
+    """A batch of clips as one wide clip: the filter treats every column alike."""
+    return clips.reshape(-1, *clips.shape[-3:]).movedim(0, -2).flatten(-2)
+
+
+class LeastSquaresFilter(nn.Module):
+    """The filter ``F @ input`` of Algorithm 3. It starts as the identity.
+
+    Fit it in closed form, then fine-tune it by autograd like any layer. It takes clips
+    ``(*, tubes, height, W)`` of any width.
+
+    Example:
+        >>> blurred, sharp = rb.randn(4, 3, 3), rb.randn(4, 3, 3)
+        >>> layer = rb.nn.LeastSquaresFilter(3, tubes=4).fit(blurred, sharp)
+        >>> rb.allclose(layer(blurred), sharp, atol=1e-3)
+        True
+    """
+
+    def __init__(
+        self,
+        height: int,
+        *,
+        tubes: int,
+        transform: Transform = "dft",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        require_count("height", height, least=1)
+        require_count("tubes", tubes, least=1)
+        self.height, self.tubes, self.transform = height, tubes, transform
+        self.weight = rb_parameter(tubes, height, height, device=device, dtype=dtype)
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        unit = eye(1, tubes=self.tubes, transform=self.transform, dtype=torch.cdouble, device="cpu")
+        self.weight.zero_().diagonal(dim1=1, dim2=2).copy_(unit.components()[:, 0].mT)
+
+    def _require_clip(self, name: str, clip: RBTensor) -> None:
+        require_rb(name, clip)
+        if clip.shape[-3:-1] != (self.tubes, self.height):
+            raise ValueError(
+                f"{name} must have shape (*, {self.tubes}, {self.height}, W), as the filter is "
+                f"tied to one length and height, got {tuple(clip.shape)}"
+            )
+
+    def _columns(self, input: RBTensor, target: RBTensor) -> tuple[RBTensor, RBTensor]:
+        self._require_clip("input", input)
+        self._require_clip("target", target)
+        if input.shape != target.shape:
+            found = f"{tuple(input.shape)} and {tuple(target.shape)}"
+            raise ValueError(f"input and target must have the same shape, got {found}")
+        return _side_by_side(input), _side_by_side(target)
+
+    @torch.no_grad()
+    def fit(self, input: RBTensor, target: RBTensor, *, ridge: float = 0.0) -> Self:
+        """Set the weight to minimise ``‖F input − target‖² + ridge ‖F − I‖²`` over the batch."""
+        pair = self._columns(input, target)
+        solution = functional.least_squares_filter(*pair, ridge=ridge, transform=self.transform)
+        self.weight.copy_(solution.components())
+        return self
+
+    @torch.no_grad()
+    def fit_stream(self, pairs: Iterable[tuple[RBTensor, RBTensor]], *, ridge: float = 0.0) -> Self:
+        """As :meth:`fit` on all the ``(input, target)`` pairs at once, in constant memory."""
+        require_non_negative("ridge", ridge)
+        # A triangular factor has the same least-squares solution as all the columns so far,
+        # and unlike their Gram matrix it keeps the condition number.
+        summary: list[Tensor] = []
+        for pair in pairs:
+            clips = zip(self._columns(*pair), ("input", "target"))
+            rows = torch.cat([finite_spectrum(x, self.transform, n) for x, n in clips], -2).mT
+            rows = torch.cat([*summary, rows], -2)
+            summary = list(map_matrices(lambda x: [triangular_factor(x)], rows))
+        if not summary:
+            raise ValueError("pairs must hold at least one (input, target) pair, got none")
+        halves = summary[0][..., : self.height, :].mT.chunk(2, -2)
+        return self.fit(*(from_spectrum(x, transform=self.transform) for x in halves), ridge=ridge)
+
+    def forward(self, input: RBTensor) -> RBTensor:
+        self._require_clip("input", input)
+        return linalg.matmul(as_rb(self.weight), input, transform=self.transform)
+
+    def extra_repr(self) -> str:
+        return f"{self.height}, tubes={self.tubes}, transform={self.transform!r}"
+
+
+class AdaptiveLeastSquaresFilter(nn.Module):
+    """Fits Algorithm 3 inside ``forward``, so that gradients reach whatever made its inputs.
+
+    Args:
+        ridge: draws the filter toward the identity. Pass a ``Parameter`` to learn it.
+
+    Example:
+        >>> source, target, input = rb.randn(3, 4, 5, 9)
+        >>> rb.nn.AdaptiveLeastSquaresFilter(ridge=0.1)(input, source, target).shape
+        torch.Size([4, 5, 9])
+    """
+
+    def __init__(self, *, ridge: float | Tensor = 0.0, transform: Transform = "dft") -> None:
+        super().__init__()
+        require_transform(transform)
+        self.ridge, self.transform = ridge, transform
+
+    def forward(self, input: RBTensor, source: RBTensor, target: RBTensor) -> RBTensor:
+        """Apply to ``input`` the filter that best maps ``source`` to ``target``."""
+        weight = functional.least_squares_filter(
+            source, target, ridge=self.ridge, transform=self.transform
+        )
+        return linalg.matmul(weight, input, transform=self.transform)
+
+    def extra_repr(self) -> str:
+        ridge = "tensor" if isinstance(self.ridge, Tensor) else self.ridge
+        return f"ridge={ridge}, transform={self.transform!r}"

@@ -1,0 +1,105 @@
+"""Layers that act on singular values."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.types import Device
+
+from rbtorch import linalg
+from rbtorch._checks import require_choice, require_count, require_positive
+from rbtorch.linalg._approximation import Method
+from rbtorch.nn import functional
+from rbtorch.nn._parameters import real_parameter
+from rbtorch.nn.functional import Reduction
+from rbtorch.tensor import RBTensor
+from rbtorch.transforms import Transform, require_transform
+
+
+class LowRank(nn.Module):
+    """:func:`rbtorch.linalg.low_rank` as a layer.
+
+    Example:
+        >>> model = torch.nn.Sequential(rb.nn.FromRGB(), rb.nn.LowRank(2), rb.nn.ToRGB())
+        >>> model(torch.rand(2, 6, 3, 8, 8)).shape
+        torch.Size([2, 6, 3, 8, 8])
+    """
+
+    def __init__(self, k: int, *, method: Method = "exact", transform: Transform = "dft") -> None:
+        super().__init__()
+        require_count("k", k, least=0)
+        require_choice("method", method, ("exact", "randomized"))
+        require_transform(transform)
+        self.k, self.method, self.transform = k, method, transform
+
+    def forward(self, input: RBTensor) -> RBTensor:
+        return linalg.low_rank(input, self.k, method=self.method, transform=self.transform)
+
+    def extra_repr(self) -> str:
+        return f"{self.k}, method={self.method!r}, transform={self.transform!r}"
+
+
+class SingularValueThreshold(nn.Module):
+    """:func:`rbtorch.linalg.svt` with a learned threshold, stored as its logarithm."""
+
+    def __init__(
+        self,
+        init: float = 0.1,
+        *,
+        transform: Transform = "dft",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        require_positive("init", init)
+        require_transform(transform)
+        self.init, self.transform = init, transform
+        self.log_threshold = real_parameter(device=device, dtype=dtype)
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        nn.init.constant_(self.log_threshold, math.log(self.init))
+
+    @property
+    def threshold(self) -> Tensor:
+        """The present threshold."""
+        return self.log_threshold.exp()
+
+    def forward(self, input: RBTensor) -> RBTensor:
+        return linalg.svt(input, self.threshold, transform=self.transform)
+
+    def extra_repr(self) -> str:
+        return f"init={self.init}, transform={self.transform!r}"
+
+
+class PseudoInverse(nn.Module):
+    """:func:`rbtorch.linalg.pinv` as a layer."""
+
+    def __init__(self, *, rtol: float | None = None, transform: Transform = "dft") -> None:
+        super().__init__()
+        require_transform(transform)
+        self.rtol, self.transform = rtol, transform
+
+    def forward(self, input: RBTensor) -> RBTensor:
+        return linalg.pinv(input, rtol=self.rtol, transform=self.transform)
+
+    def extra_repr(self) -> str:
+        return f"rtol={self.rtol}, transform={self.transform!r}"
+
+
+class NuclearNormLoss(nn.Module):
+    """:func:`rbtorch.nn.functional.nuclear_norm_loss` as a module."""
+
+    def __init__(self, *, reduction: Reduction = "mean", transform: Transform = "dft") -> None:
+        super().__init__()
+        require_choice("reduction", reduction, ("mean", "sum", "none"))
+        require_transform(transform)
+        self.reduction, self.transform = reduction, transform
+
+    def forward(self, input: RBTensor) -> Tensor:
+        return functional.nuclear_norm_loss(
+            input, reduction=self.reduction, transform=self.transform
+        )
+
+    def extra_repr(self) -> str:
+        return f"reduction={self.reduction!r}, transform={self.transform!r}"
