@@ -1,0 +1,46 @@
+"""What the applications share in taking clips: a check, and overlapping windows."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from rbtorch._kernels.autograd import anywhere
+from rbtorch.color import as_float_video
+
+
+def as_clip(name: str, video: Tensor) -> Tensor:
+    """Check for a finite, non-empty ``(T, 3, H, W)``."""
+    video = as_float_video(name, video)
+    if video.ndim != 4 or not video.numel():
+        raise ValueError(f"{name} must have shape (T, 3, H, W), got {tuple(video.shape)}")
+    if anywhere(~video.detach().sum().isfinite()):
+        raise ValueError(f"{name} must be finite, but it holds NaN or Inf")
+    return video
+
+
+def windows(
+    chunks: Iterable[Tensor], size: int, context: int, *, least: int = 0
+) -> Iterator[tuple[Tensor, slice]]:
+    """Runs of ``size`` frames with ``context`` more on either side, and where the run lies.
+
+    The windows do not depend on the chunks' lengths. A last run under ``least`` frames is joined
+    to the one before it.
+    """
+    pending: list[Tensor] = []
+    done = 0  # how many of the pending frames are only context
+    for chunk in chunks:
+        pending.extend(chunk.unbind())
+        while len(pending) >= done + size + max(context, least):
+            window, run = torch.stack(pending[: done + size + context]), slice(done, done + size)
+            done = min(context, run.stop)
+            pending = pending[run.stop - done :]
+            yield window, run
+    if len(pending) > done:
+        yield torch.stack(pending), slice(done, None)
+
+
+def map_windows(
+    function: Callable[[Tensor], Tensor], chunks: Iterable[Tensor], size: int, context: int
+) -> Iterator[Tensor]:
+    return (function(window)[run] for window, run in windows(chunks, size, context))

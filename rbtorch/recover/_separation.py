@@ -1,0 +1,109 @@
+"""Splitting a fixed-camera clip into background and foreground."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rbtorch._checks import require_count
+from rbtorch._progress import progress_bar
+from rbtorch.color import from_rgb, to_rgb
+from rbtorch.recover._chunks import as_clips, batched_windows, joined
+from rbtorch.recover._robust_pca import robust_pca
+
+_STRIP_ENTRIES, _WINDOW_PIXELS = 1 << 20, 1 << 26
+
+
+class Separation(NamedTuple):
+    """Two clips whose sum is the input, whether it converged, and the most iterations taken."""
+
+    background: Tensor
+    foreground: Tensor
+    converged: bool
+    iterations: int
+
+
+def _separate_window(
+    video: Tensor, rank: int, tol: float, max_iterations: int, progress: bool
+) -> Separation:
+    frames, _, height, width = video.shape[-4:]
+    # Each problem takes rows from all over the frame, so that no object can fill most of it.
+    count = min(height, -(-frames * height * width // _STRIP_ENTRIES))
+    background, converged, iterations = torch.empty_like(video), True, 0
+    with progress_bar(count, "separate", enabled=progress, unit="part") as bar:
+        for first in range(count):
+            # Frames are the rows of one slice, so a background that is still has rank one.
+            A = from_rgb(video[..., first::count, :], embedding="luma").flatten(-2).unsqueeze(-3)
+            result = robust_pca(
+                A, rank=min(rank, *A.shape[-2:]), tol=tol, max_iterations=max_iterations
+            )
+            still = result.low_rank.squeeze(-3).unflatten(-1, (-1, width))
+            background[..., first::count, :] = to_rgb(still, embedding="luma").clamp(0, 1)
+            converged, iterations = (
+                converged and result.converged,
+                max(iterations, result.iterations),
+            )
+            bar.update()
+    return Separation(background, video - background, converged, iterations)
+
+
+def separate_stream(
+    chunks: Iterable[Tensor],
+    *,
+    window: int | None = None,
+    rank: int = 1,
+    tol: float = 2e-3,
+    max_iterations: int = 100,
+    progress: bool = False,
+) -> Iterator[Separation]:
+    """:func:`separate` for a clip that comes as chunks, in constant memory."""
+    require_count("rank", rank, least=1)
+    clips: Iterator[Tensor] = map(as_clips, chunks)
+    if window is None:
+        if (first := next(clips, None)) is None:
+            return
+        window = min(max(_WINDOW_PIXELS // first.shape[-2:].numel(), 16), 150)
+        clips = chain([first], clips)
+    require_count("window", window, least=2)
+    for video, _ in batched_windows(clips, window, 0):
+        if not video.sum().isfinite():
+            raise ValueError("video must be finite, but it holds NaN or Inf")
+        yield _separate_window(video, rank, tol, max_iterations, progress)
+
+
+def separate(
+    video: Tensor,
+    *,
+    window: int | None = None,
+    rank: int = 1,
+    tol: float = 2e-3,
+    max_iterations: int = 100,
+    progress: bool = False,
+) -> Separation:
+    """Split a fixed-camera clip ``(*, T, 3, H, W)`` by :func:`robust_pca`.
+
+    The foreground is the signed difference from the background, near zero where nothing moves.
+
+    Args:
+        window: the frames taken together. What stays put for about half of them is background.
+            By default 150, or fewer of large frames: 32 at 1080p.
+        rank: the background's. One follows changes of exposure; more also follow uneven light.
+
+    Example:
+        >>> clip = torch.rand(1, 3, 16, 16).repeat(16, 1, 1, 1)
+        >>> clip[range(16), :, 8, range(16)] = 1.0  # a dot crosses the frame
+        >>> result = rb.recover.separate(clip)
+        >>> bool(result.background.std(0).max() < 0.02), result.converged
+        (True, True)
+    """
+    results = separate_stream(
+        [video],
+        window=window,
+        rank=rank,
+        tol=tol,
+        max_iterations=max_iterations,
+        progress=progress,
+    )
+    return joined(results)
