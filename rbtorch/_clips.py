@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 import torch
 from torch import Tensor
 
-from rbtorch._kernels.autograd import anywhere
+from rbtorch._kernels.autograd import sum_is_finite
 from rbtorch.color import as_float_video
 
 
@@ -14,7 +14,7 @@ def as_clip(name: str, video: Tensor) -> Tensor:
     video = as_float_video(name, video)
     if video.ndim != 4 or not video.numel():
         raise ValueError(f"{name} must have shape (T, 3, H, W), got {tuple(video.shape)}")
-    if anywhere(~video.detach().sum().isfinite()):
+    if not sum_is_finite(video):
         raise ValueError(f"{name} must be finite, but it holds NaN or Inf")
     return video
 

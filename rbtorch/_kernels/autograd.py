@@ -1,11 +1,14 @@
 """What every kernel needs to work under autograd, ``torch.func`` and ``torch.compile``."""
 
+import cmath
+import inspect
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -17,6 +20,20 @@ class Kernel(torch.autograd.Function):
     Under ``vmap`` the mapped dimension becomes one more of those. So ``forward`` always sees
     plain tensors, and may branch on their values or hand them to other threads.
     """
+
+    def __init_subclass__(cls) -> None:
+        # Torch reads the signature at every call, which costs as much as a small product.
+        cls.forward.__signature__ = inspect.signature(cls.forward)  # type: ignore[attr-defined]
+
+    @classmethod
+    def apply(cls, *args: Any) -> Any:
+        """Skips autograd's bookkeeping when nothing is being differentiated."""
+        tracked = (
+            torch._C._are_functorch_transforms_active()
+            or forward_ad._current_level >= 0
+            or any(isinstance(arg, Tensor) and arg.requires_grad for arg in args)
+        )
+        return super().apply(*args) if tracked else cls.forward(*args)
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, int]:
@@ -80,6 +97,11 @@ def values(tensor: Tensor) -> Tensor:
 def anywhere(mask: Tensor) -> bool:
     """``mask.any()``, also under ``vmap``; false on the meta device, which has no values."""
     return not mask.is_meta and bool(values(mask).any())
+
+
+def sum_is_finite(tensor: Tensor) -> bool:
+    """The cheapest way to rule out NaN and Inf; false also if the sum overflows."""
+    return tensor.is_meta or cmath.isfinite(values(tensor).detach().sum().item())
 
 
 def not_compiled(function: Callable[P, R]) -> Callable[P, R]:

@@ -10,6 +10,8 @@ from functools import wraps
 import torch
 from torch import Tensor
 
+from rbtorch._kernels.autograd import sum_is_finite
+
 Routine = Callable[[Tensor], Sequence[Tensor]]
 
 _SMALL = 32
@@ -29,7 +31,7 @@ def _guarded(routine: Routine) -> Routine:
             return routine(a)
         try:
             results = routine(a)
-            if all(result.sum().isfinite() for result in results):
+            if all(map(sum_is_finite, results)):
                 return results
         except torch.linalg.LinAlgError:
             pass

@@ -56,7 +56,7 @@ class Shrink(Kernel):
     @staticmethod
     def forward(a: Tensor, u: Tensor, s: Tensor, thresholds: Tensor) -> Tensor:
         gains = _gains(s, thresholds)
-        if gains.is_cpu and gains.numel():
+        if gains.is_cpu and gains.numel() and s.shape[-1] > 16:  # leave out the dropped columns
             used = gains.flatten(0, -2).any(0).nonzero()
             count = int(used[-1]) + 1 if len(used) else 1
             u, gains = u[..., :count], gains[..., :count]
@@ -88,10 +88,10 @@ def shrink(a: Tensor, thresholds: Callable[[Tensor], Tensor]) -> Tensor:
 def keep(a: Tensor, choose: Callable[[Tensor], Tensor]) -> Tensor:
     """Keep the singular values ``s`` where ``choose(s)`` is true and drop the others."""
 
-    def thresholds(s: Tensor) -> Tensor:
-        return torch.where(choose(s.detach()), torch.zeros_like(s), torch.inf)
-
-    return shrink(a, thresholds)
+    if a.shape[-2] > a.shape[-1]:
+        return keep(a.mT, choose).mT
+    u, s = left_svd(a)
+    return Shrink.apply(a, u, s, torch.where(choose(s), torch.zeros_like(s), torch.inf))
 
 
 def keep_leading(a: Tensor, k: int) -> Tensor:

@@ -9,7 +9,6 @@ from torch import Tensor
 from rbtorch._kernels import lapack
 from rbtorch._kernels.autograd import (
     Kernel,
-    anywhere,
     refuse_nested_forward_mode,
     save,
     without_derivative,
@@ -22,7 +21,7 @@ from rbtorch._kernels.workers import map_matrices
 
 def _real_where_possible(function: lapack.Routine, a: Tensor) -> Sequence[Tensor]:
     """Real matrices, such as luma under the DCT, get real vectors for a third of the work."""
-    if not a.is_cpu or not anywhere(a[:, -1, -1].imag == 0):
+    if not a.is_cpu or a.imag[:, -1, -1].all():
         return function(a)
     real = ~a.imag.flatten(1).any(1)
     merged = []

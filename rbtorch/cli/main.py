@@ -14,10 +14,7 @@ from typing import NoReturn
 from rbtorch import __version__
 
 # Modules of this package, each with register(subparsers), in the order --help lists them.
-COMMAND_MODULES = (
-    "compress",
-    "compare",
-)
+COMMAND_MODULES = ("demo", "compare", "deblur", "fit", "compress", "recover")
 
 
 class _Parser(argparse.ArgumentParser):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._checks import require_non_negative
-from rbtorch._kernels.autograd import anywhere, values
+from rbtorch._kernels.autograd import anywhere, sum_is_finite, values
 from rbtorch._kernels.tolerance import rank_rtol
 from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform, require_third_order, to_spectrum
@@ -41,8 +41,7 @@ def finite_spectrum(A: RBTensor, transform: Transform, name: str = "A") -> Tenso
     slices = to_spectrum(A, transform=transform)
     if 0 in A.shape[-2:]:
         raise ValueError(f"{name} must have at least one row and column, got {tuple(A.shape)}")
-    # A sum is the cheapest way to notice; only then look at every entry.
-    if anywhere(~slices.detach().sum().isfinite()) and anywhere(~slices.isfinite()):
+    if not sum_is_finite(slices) and anywhere(~slices.isfinite()):
         if not anywhere(~(A.c1.isfinite() & A.c2.isfinite())):
             raise ValueError(f"{name} overflows {A.dtype} when transformed; scale it down")
         raise ValueError(f"{name} must be finite, but it holds NaN or Inf")

@@ -63,7 +63,7 @@ def linear(input: RBTensor, weight: RBTensor, bias: RBTensor | None = None) -> R
 def ht_linear(
     input: RBTensor, weight: RBTensor, bias: RBTensor | None = None, *, transform: Transform = "dft"
 ) -> RBTensor:
-    """``input @ weight + bias``, with ``weight`` ``(n3, in, out)`` and ``bias`` ``(n3, 1, out)``."""
+    """``input @ weight + bias``, for ``weight`` ``(n3, in, out)`` and ``bias`` ``(n3, 1, out)``."""
     require_rb("weight", weight)
     _require_input(input, weight, -1, weight.shape[-2], "features")
     _require_input(input, weight, -3, weight.shape[-3], "frames")
@@ -205,12 +205,18 @@ def group_norm(
         )
     groups = input.unflatten(1, (num_groups, input.shape[1] // num_groups)).flatten(2)
     centred = groups - groups.mean(-1, keepdim=True)
-    variance = _squared_modulus(centred).mean(-1, keepdim=True) / 4
-    output = (centred * torch.rsqrt(variance + eps)).reshape(input.shape)
-    channel = (-1,) + (1,) * (input.ndim - 2)
+    first, second = (
+        torch.view_as_real(c).square().mean((-2, -1)) for c in (centred.c1, centred.c2)
+    )
+    scale = torch.rsqrt((first + second) / 4 + eps).repeat_interleave(
+        input.shape[1] // num_groups, 1
+    )
+    factor = RBTensor(scale, scale)
     if weight is not None:
         _require_input(input, weight, 1 - input.ndim, len(weight), "features")
-        output = output * weight.reshape(channel)
+        factor = factor * weight
+    channel = (input.shape[1],) + (1,) * (input.ndim - 2)
+    output = centred.reshape(input.shape) * factor.reshape(len(input), *channel)
     return output if bias is None else output + bias.reshape(channel)
 
 

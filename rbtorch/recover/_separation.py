@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._checks import require_count
+from rbtorch._kernels.autograd import sum_is_finite
 from rbtorch._progress import progress_bar
 from rbtorch.color import from_rgb, to_rgb
 from rbtorch.recover._chunks import as_clips, batched_windows, joined
@@ -68,7 +69,7 @@ def separate_stream(
         clips = chain([first], clips)
     require_count("window", window, least=2)
     for video, _ in batched_windows(clips, window, 0):
-        if not video.sum().isfinite():
+        if not sum_is_finite(video):
             raise ValueError("video must be finite, but it holds NaN or Inf")
         yield _separate_window(video, rank, tol, max_iterations, progress)
 

@@ -1,0 +1,73 @@
+"""A training step of each layer beside the real layer with four times the channels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+
+import rbtorch as rb
+from benchmarks.common import Setting, race
+
+
+def _step(layer: nn.Module, x: Any) -> Callable[[], None]:
+    """Forward, backward to the input and the weights, and an update."""
+    parameters = list(layer.parameters())
+    optimiser = torch.optim.SGD(parameters, lr=0) if parameters else None
+    x.requires_grad_()
+
+    def step() -> None:
+        y = layer(x)
+        outputs = [y.c1, y.c2] if isinstance(y, rb.RBTensor) else [y]
+        torch.autograd.backward(outputs, [output.detach() for output in outputs])
+        if optimiser:
+            optimiser.step()
+        layer.zero_grad()
+        x.grad = None
+
+    return step
+
+
+def run(setting: Setting) -> None:
+    n, c, s = (2, 2, 4) if setting.tiny else (16, 32, 48)
+    f, images, clips = 8 * c, (n, c, s, s), (n // 2, c // 2, 8, s // 2, s // 2)
+    # The RB layer and its input's shape; then the real layer, and its input's.
+    pairs = {
+        f"`Linear({f}, {f})`": (
+            rb.nn.Linear(f, f),
+            (n * s, f),
+            nn.Linear(4 * f, 4 * f),
+            (n * s, 4 * f),
+        ),
+        f"`HtLinear({2 * c}, {2 * c}, tubes=8)`": (
+            *(rb.nn.HtLinear(2 * c, 2 * c, tubes=8), (n, 8, s, 2 * c)),
+            *(nn.Linear(64 * c, 64 * c), (n * s, 64 * c)),
+        ),
+        f"`LeastSquaresFilter({2 * c}, tubes=8)`": (
+            *(rb.nn.LeastSquaresFilter(2 * c, tubes=8), (n, 8, 2 * c, s)),
+            *(nn.Linear(64 * c, 64 * c, bias=False), (n * s, 64 * c)),
+        ),
+        f"`Conv2d({c}, {c}, 3)`": (rb.nn.Conv2d(c, c, 3), images, nn.Conv2d(4 * c, 4 * c, 3), None),
+        f"`Conv3d({c // 2}, {c // 2}, 2)`": (
+            *(rb.nn.Conv3d(c // 2, c // 2, 2), clips),
+            *(nn.Conv3d(2 * c, 2 * c, 2), None),
+        ),
+        f"`GroupNorm(2, {c})`": (rb.nn.GroupNorm(2, c), images, nn.GroupNorm(2, 4 * c), None),
+        "`ReLU()`": (rb.nn.ReLU(), images, nn.ReLU(), None),
+        "`GELU()`": (rb.nn.GELU(), images, nn.GELU(), None),
+        "`ModReLU()`": (rb.nn.ModReLU(), images, nn.PReLU(), None),
+        "`LowRank(2)`": (rb.nn.LowRank(2), (n, 8, s, s), None, None),
+        "`SingularValueThreshold()`": (rb.nn.SingularValueThreshold(), (n, 8, s, s), None, None),
+        "`PseudoInverse()`": (rb.nn.PseudoInverse(), (n, 8, s, s), None, None),
+    }
+    rows = []
+    for name, (ours, shape, real, real_shape) in pairs.items():
+        steps = [_step(ours, rb.randn(shape))]
+        if real is not None:
+            steps.append(
+                _step(real, torch.randn(real_shape or (shape[0], 4 * shape[1], *shape[2:])))
+            )
+        mine, *theirs = race(*steps, rounds=1 if setting.tiny else 9)
+        beside = (f"{1e3 * theirs[0]:.1f}", f"{mine / theirs[0]:.2f}×") if theirs else ("", "")
+        rows.append((name, "×".join(map(str, shape)), f"{1e3 * mine:.1f}", *beside))
+    setting.table("layers", ("layer", "input", "ms", "real layer, ms", "RB over real"), rows)

@@ -1,0 +1,124 @@
+"""Runs the demo's experiments and writes what they show."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rbtorch import deblur, display, linalg, video
+from rbtorch._demo.footage import Excerpt, load_excerpt
+from rbtorch._files import StrPath, atomic_output, check_output
+from rbtorch.color import from_rgb, to_rgb
+from rbtorch.deblur._fit import fit_default, fit_paper
+from rbtorch.deblur._pairs import informative_pair
+
+RANKS, BLUR, NOISE = (10, 20, 50), "gaussian:2", 0.01
+
+Say = Callable[[str], object]
+
+
+class Outcome(NamedTuple):
+    """A version of the excerpt, by the name of its file."""
+
+    file: str
+    frames: Tensor
+    seconds: float
+
+
+def _timed(file: str, compute: Callable[[], Tensor]) -> Outcome:
+    start = time.perf_counter()
+    frames = compute().clamp(0, 1)
+    return Outcome(file, frames, time.perf_counter() - start)
+
+
+def _approximations(sharp: Tensor, say: Say) -> dict[str, Outcome]:
+    A, outcomes = from_rgb(sharp), {}
+    for k in sorted({min(k, *sharp.shape[-2:]) for k in RANKS}):
+        say(f"rank {k} by the Ht-SVD")
+        outcomes[f"rank {k}"] = _timed(f"rank-{k}", lambda: to_rgb(linalg.low_rank(A, k)))  # noqa: B023
+    return outcomes
+
+
+def _restorations(sharp: Tensor, seen: int, say: Say) -> dict[str, Outcome]:
+    say(f"blurring ({BLUR}, {NOISE:.0%} noise)")
+    blurred = _timed("blurred", lambda: deblur.blur(sharp, BLUR, noise=NOISE))
+    outcomes = {"blurred": blurred}
+
+    def restored(model: deblur.Filter) -> Tensor:
+        parts = blurred.frames[:seen], blurred.frames[seen:]
+        return torch.cat([model.restore(part) for part in parts if len(part)])
+
+    try:
+        pair = informative_pair(sharp[:seen], blurred.frames[:seen])
+        say(f"fitting and applying the paper's filter (frames 1 to {seen} are seen)")
+        outcomes["paper's filter"] = _timed(
+            "deblurred-paper", lambda: restored(fit_paper(*pair, 0))
+        )
+        say("fitting and applying the default filter")
+        outcomes["default filter"] = _timed(
+            "deblurred-default", lambda: restored(fit_default(*pair))
+        )
+    except ValueError as reason:
+        say(f"no filter can be fitted: {reason}")
+    return outcomes
+
+
+def _table(
+    sharp: Tensor, seen: int, ranks: dict[str, Outcome], restored: dict[str, Outcome]
+) -> str:
+    def decibels(outcome: Outcome, part: slice) -> str:
+        if not len(sharp[part]):
+            return "none"
+        return f"{video.psnr(sharp[part], outcome.frames[part]):.2f} dB"
+
+    rows = [("Algorithms 1 and 2", "PSNR", "relative error", "time")]
+    for label, outcome in ranks.items():
+        error = f"{video.relative_error(sharp, outcome.frames):.4f}"
+        rows.append((label, decibels(outcome, slice(None)), error, f"{outcome.seconds:.1f} s"))
+    rows += [("",) * 4, ("Algorithm 3", "fitted frames", "unseen frames", "time")]
+    for label, outcome in restored.items():
+        scores = decibels(outcome, slice(seen)), decibels(outcome, slice(seen, None))
+        rows.append((label, *scores, f"{outcome.seconds:.1f} s"))
+    return "\n".join(f"{a:<20}{b:>14}{c:>16}{d:>9}".rstrip() for a, b, c, d in rows)
+
+
+def _write(
+    folder: Path,
+    excerpt: Excerpt,
+    seen: int,
+    ranks: dict[str, Outcome],
+    restored: dict[str, Outcome],
+) -> None:
+    folder.mkdir()
+    sharp = excerpt.frames
+    for outcome in (Outcome("original", sharp, 0), *ranks.values(), *restored.values()):
+        video.write(folder / f"{outcome.file}.mp4", outcome.frames, excerpt.fps)
+    low_rank = {label: outcome.frames for label, outcome in ranks.items()}
+    display.plot_psnr(low_rank, reference=sharp).savefig(folder / "psnr-per-frame.png", dpi=120)
+    which = "unseen" if seen < len(sharp) else "fitted"
+    filtered = {f"{label}, {which} frame": outcome.frames for label, outcome in restored.items()}
+    panels = {"original": sharp, **low_rank, **filtered}
+    if len(panels) == 7:  # leave out the middle rank, so that the filters share the second row
+        order = list(panels)
+        panels = {label: panels[label] for label in (order[0], *order[1:4:2], *order[4:])}
+    frame = (seen + len(sharp) - 1) // 2
+    figure = display.plot_frames(panels, reference=sharp, frame=frame)
+    figure.savefig(folder / "side-by-side.png", dpi=160)
+
+
+def run_demo(clip: StrPath | None, out: StrPath, *, device: str, overwrite: bool, say: Say) -> str:
+    """Write the videos and pictures to the folder ``out``, and return the table of results."""
+    inputs = [] if clip is None else [clip]
+    check_output(out, overwrite=overwrite, inputs=inputs)
+    excerpt = load_excerpt(clip)
+    say(f"using {excerpt.description}")
+    excerpt = excerpt._replace(frames=excerpt.frames.to(device))
+    sharp, seen = excerpt.frames, (len(excerpt.frames) + 1) // 2
+    ranks, restored = _approximations(sharp, say), _restorations(sharp, seen, say)
+    say("writing videos and pictures")
+    with atomic_output(out, overwrite=overwrite, inputs=inputs) as folder:
+        _write(folder, excerpt, seen, ranks, restored)
+    return _table(sharp, seen, ranks, restored)

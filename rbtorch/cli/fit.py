@@ -1,0 +1,166 @@
+"""``rbtorch fit`` and ``rbtorch finetune``."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from rbtorch._files import atomic_output, check_output
+from rbtorch.cli.options import (
+    Subparsers,
+    add_command,
+    add_device,
+    add_force,
+    non_negative_float,
+    non_negative_int,
+    positive_float,
+    positive_int,
+)
+
+
+def _add_pair(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("sharp", metavar="SHARP", help="a sharp video or folder of frames")
+    parser.add_argument("blurred", metavar="BLURRED", help="the same frames, blurred")
+    parser.add_argument("-o", "--output", required=True, help="the .safetensors file to write")
+    parser.add_argument(
+        "--start", metavar="N", type=non_negative_int, default=0, help="skip this many frames"
+    )
+    parser.add_argument(
+        "--count",
+        metavar="N",
+        type=positive_int,
+        default=64,
+        help="use at most this many frames, which are held in memory (default: 64)",
+    )
+    add_force(parser)
+    add_device(parser)
+
+
+def register(subparsers: Subparsers) -> None:
+    parser = add_command(
+        subparsers,
+        "fit",
+        "fit a deblurring filter to a sharp and blurred pair",
+        "rbtorch fit sharp.mp4 blurred.mp4 -o lens.safetensors --plot kernel.png",
+    )
+    _add_pair(parser)
+    parser.add_argument(
+        "--method",
+        choices=("default", "paper"),
+        default="default",
+        help="paper is Algorithm 3, which does not carry over to other clips",
+    )
+    parser.add_argument(
+        "--ridge",
+        type=non_negative_float,
+        default=0.0,
+        help="draws the paper's filter toward the identity (default: 0)",
+    )
+    parser.add_argument("--plot", metavar="PICTURE", help="draw the kernel to this file")
+    parser.set_defaults(run=_fit)
+
+    parser = add_command(
+        subparsers,
+        "finetune",
+        "improve a filter by autograd. A log (.csv), a curve (.png) and, until the end, "
+        "a checkpoint are written beside the output",
+        "rbtorch finetune lens.safetensors sharp.mp4 blurred.mp4 -o tuned.safetensors --minutes 10",
+    )
+    parser.add_argument("filter", metavar="FILTER", help="a file from fit or finetune")
+    _add_pair(parser)
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument("--steps", metavar="N", type=positive_int, help="default: 1000")
+    length.add_argument("--minutes", metavar="M", type=positive_float, help="train this long")
+    parser.add_argument("--lr", type=positive_float, help="the peak learning rate")
+    parser.add_argument(
+        "--batch-size", metavar="N", type=positive_int, help="crops a step in each process"
+    )
+    parser.add_argument("--seed", metavar="N", type=non_negative_int, help="of the crops")
+    parser.add_argument("--resume", action="store_true", help="continue a run that was stopped")
+    parser.set_defaults(run=_finetune)
+
+
+def _read_pair(arguments: argparse.Namespace, device: Any) -> list[Any]:
+    from rbtorch import video
+
+    paths = arguments.sharp, arguments.blurred
+    return [video.read(p, arguments.start, arguments.count).frames.to(device) for p in paths]
+
+
+def _fit(arguments: argparse.Namespace) -> None:
+    if arguments.plot:
+        if arguments.method == "paper":
+            raise ValueError("--plot draws a kernel, and the paper's filter has none")
+        if Path(arguments.plot).suffix.lower() not in (".png", ".jpg", ".svg", ".pdf"):
+            raise ValueError(f"--plot must end in .png, .jpg, .svg or .pdf, got {arguments.plot}")
+    for path in filter(None, (arguments.output, arguments.plot)):
+        check_output(path, overwrite=arguments.force, inputs=(arguments.sharp, arguments.blurred))
+    from rbtorch import deblur, display
+
+    sharp, blurred = _read_pair(arguments, arguments.device)
+    result = deblur.fit(sharp, blurred, method=arguments.method, ridge=arguments.ridge)
+    deblur.save(result.filter, arguments.output, overwrite=arguments.force)
+    last = arguments.start + len(sharp) - result.held_back
+    print(f"fitted to frames {arguments.start + 1} to {last}")
+    if isinstance(result.filter, deblur.Deblurrer):
+        blur = result.filter.blur
+        height, width = blur.space.shape
+        print(
+            f"kernel: {width}×{height} pixels over {len(blur.time)} frame(s); "
+            f"noise assumed: {result.filter.noise:.4f}"
+        )
+        if arguments.plot:
+            with atomic_output(arguments.plot, overwrite=arguments.force) as path:
+                display.plot_kernel(blur).savefig(path)
+    frames = f"{result.held_back} held-back frame(s)" if result.held_back else "the fitted picture"
+    print(
+        f"PSNR on {frames}: {result.psnr_before:.2f} dB blurred, "
+        f"{result.psnr_after:.2f} dB filtered"
+    )
+    print(f"wrote {arguments.output}")
+
+
+def _finetune(arguments: argparse.Namespace) -> None:
+    stem = str(arguments.output).removesuffix(".safetensors")
+    log, curve, checkpoint = (
+        Path(stem + end) for end in (".csv", ".png", ".checkpoint.safetensors")
+    )
+    resuming = arguments.resume and checkpoint.exists()
+    if checkpoint.exists() and not (resuming or arguments.force):
+        raise FileExistsError(
+            f"{checkpoint} exists; continue with --resume or restart with --force"
+        )
+    replace, inputs = (
+        arguments.force or resuming,
+        (arguments.filter, arguments.sharp, arguments.blurred),
+    )
+    for path in (arguments.output, log, curve, checkpoint):
+        check_output(path, overwrite=replace, inputs=inputs)
+    from rbtorch import deblur, display
+    from rbtorch.deblur._distributed import is_main_process, own_device
+
+    device, names = own_device(arguments.device), ("steps", "minutes", "lr", "batch_size", "seed")
+    result = deblur.finetune(
+        deblur.load(arguments.filter).to(device),
+        *_read_pair(arguments, device),
+        **{name: value for name in names if (value := getattr(arguments, name)) is not None},
+        checkpoint=checkpoint,
+        resume=arguments.resume,
+        log=log,
+        overwrite=replace,
+        progress=True,
+    )
+    if not is_main_process():
+        return
+    deblur.save(result.filter, arguments.output, overwrite=replace)
+    with atomic_output(curve, overwrite=replace) as path:
+        display.plot_training(result.history).savefig(path)
+    checkpoint.unlink()
+    first, best = result.history[0], max(result.history, key=lambda record: record.psnr)
+    outcome = (
+        f"{best.psnr:.2f} dB at step {best.step}" if best.step else "no gain, so it is unchanged"
+    )
+    print(
+        f"validation PSNR over {result.history[-1].step} steps: "
+        f"{first.psnr:.2f} dB given, {outcome}"
+    )
+    print(f"wrote {arguments.output}, {log} and {curve}")

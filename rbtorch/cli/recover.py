@@ -1,0 +1,131 @@
+"""``rbtorch complete`` and ``rbtorch separate``."""
+
+import argparse
+import os
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from rbtorch._files import check_output
+from rbtorch.cli.options import (
+    Subparsers,
+    add_command,
+    add_device,
+    add_force,
+    positive_int,
+)
+
+_VISIBLE_DIFFERENCE = 0.08
+
+
+def _add_shared(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--max-iterations", metavar="N", type=positive_int, default=100, help="default: 100"
+    )
+    add_force(parser)
+    add_device(parser)
+
+
+def register(subparsers: Subparsers) -> None:
+    parser = add_command(
+        subparsers,
+        "complete",
+        "fill in the missing pixels of a video",
+        "rbtorch complete damaged.mkv filled.mp4 --mask known.png",
+    )
+    parser.add_argument("source", metavar="IN", help="a video or a folder of frames")
+    parser.add_argument("target", metavar="OUT", help="a video, or a folder if it has no suffix")
+    parser.add_argument(
+        "--mask",
+        required=True,
+        help="white where a value is known, black where it is missing, for each channel: "
+        "one picture for all frames, or a video or folder with a frame for each",
+    )
+    _add_shared(parser)
+    parser.set_defaults(run=_complete)
+
+    parser = add_command(
+        subparsers,
+        "separate",
+        "split a fixed-camera video into its background and what moves before it",
+        "rbtorch separate street.mp4 background.mp4 foreground.mp4",
+    )
+    parser.add_argument("source", metavar="IN", help="a video or a folder of frames")
+    parser.add_argument("background", metavar="BACKGROUND", help="the video of what stays")
+    parser.add_argument("foreground", metavar="FOREGROUND", help="that of what moves, on black")
+    parser.add_argument(
+        "--window",
+        metavar="N",
+        type=positive_int,
+        help="frames taken together; what rests for half of them is background "
+        "(default: 150, or fewer of large frames)",
+    )
+    parser.add_argument(
+        "--rank",
+        metavar="K",
+        type=positive_int,
+        default=1,
+        help="the background's; more follow uneven changes of light (default: 1)",
+    )
+    _add_shared(parser)
+    parser.set_defaults(run=_separate)
+
+
+def _report(outcomes: list[tuple[bool, int]], *paths: str) -> None:
+    converged, iterations = zip(*outcomes)
+    if all(converged):
+        print(f"converged in at most {max(iterations)} iterations")
+    else:
+        unfinished = f"{converged.count(False)} of {len(converged)} chunks did not converge"
+        warnings.warn(f"{unfinished}; raise --max-iterations", stacklevel=1)
+    print(f"wrote {' and '.join(paths)}")
+
+
+def _complete(arguments: argparse.Namespace) -> None:
+    inputs = arguments.source, arguments.mask
+    check_output(arguments.target, overwrite=arguments.force, inputs=inputs)
+    from rbtorch import recover, video
+    from rbtorch.recover._masks import with_masks
+
+    outcomes: list[tuple[bool, int]] = []
+
+    def filled(chunks: Iterator[Any]) -> Iterator[Any]:
+        moved = (chunk.to(arguments.device) for chunk in chunks)
+        pairs = with_masks(moved, video.read_chunks(arguments.mask, 1), arguments.mask)
+        options = {"max_iterations": arguments.max_iterations, "progress": True}
+        for result in recover.complete_stream(pairs, **options):
+            outcomes.append((result.converged, result.iterations))
+            yield result.video
+
+    video.transform(
+        arguments.source, arguments.target, filled, overwrite=arguments.force, progress=True
+    )
+    _report(outcomes, arguments.target)
+
+
+def _separate(arguments: argparse.Namespace) -> None:
+    paths = arguments.background, arguments.foreground
+    if len(set(map(os.path.realpath, paths))) == 1:
+        raise ValueError(f"BACKGROUND and FOREGROUND must differ, got {paths[0]} for both")
+    for path in paths:
+        check_output(path, overwrite=arguments.force, inputs=[arguments.source])
+    from rbtorch import recover, video
+
+    outcomes: list[tuple[bool, int]] = []
+    options = {name: getattr(arguments, name) for name in ("window", "rank", "max_iterations")}
+    like = video.probe(arguments.source)
+    with video.Writer(arguments.foreground, like=like, overwrite=arguments.force) as writer:
+
+        def backgrounds(chunks: Iterator[Any]) -> Iterator[Any]:
+            moved = (chunk.to(arguments.device) for chunk in chunks)
+            for result in recover.separate_stream(moved, progress=True, **options):
+                outcomes.append((result.converged, result.iterations))
+                for still, difference in zip(result.background, result.foreground):
+                    moving = difference.abs().amax(0) > _VISIBLE_DIFFERENCE
+                    writer.write(((still + difference) * moving)[None])
+                yield result.background
+
+        video.transform(
+            arguments.source, paths[0], backgrounds, overwrite=arguments.force, progress=True
+        )
+    _report(outcomes, *paths)

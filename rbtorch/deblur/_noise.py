@@ -1,0 +1,34 @@
+"""The level of white noise in a clip, from the clip alone."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from rbtorch._clips import as_clip
+
+_BLOCK, _MOST_FRAMES = 16, 6
+_QUARTILE_OF_NOISE = 0.9  # the lower quartile of the blocks' variance, for unit white noise
+
+
+def estimate_noise(video: Tensor) -> float:
+    """The standard deviation of white noise in ``video`` ``(T, 3, H, W)``, on the scale [0, 1].
+
+    It reads the finest diagonal detail, which blur removes, in the calmest blocks that are not
+    perfectly flat; so letterbox bars and clipped highlights do not count.
+
+    Example:
+        >>> round(rb.deblur.estimate_noise(0.5 + 0.02 * torch.randn(2, 3, 96, 96)), 2)
+        0.02
+    """
+    frames = as_clip("video", video).detach()[:: -(-len(video) // _MOST_FRAMES)]
+    if min(frames.shape[-2:]) < 3 or frames.is_meta:
+        return 0.0
+    detail = frames.diff(n=2, dim=-1).diff(n=2, dim=-2) / 6
+    block = min(_BLOCK, *detail.shape[-2:])
+    variances = avg_pool2d(detail.square(), block)
+    flat_share = avg_pool2d((detail == 0).to(detail.dtype), block)
+    variances = variances[flat_share < 0.3]
+    if not len(variances):
+        return 0.0
+    quartile = torch.kthvalue(variances, (len(variances) + 3) // 4).values
+    return (quartile.item() / _QUARTILE_OF_NOISE) ** 0.5

@@ -1,0 +1,52 @@
+"""The paper's filter, on colour clips of any length."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from rbtorch.color import as_float_video, from_rgb, to_rgb
+from rbtorch.deblur._filter import Filter
+from rbtorch.nn import LeastSquaresFilter
+
+
+class PaperFilter(Filter):
+    """Algorithm 3: ``F @ blurred``, with ``F = sharp @ pinv(blurred)``; see :func:`fit`.
+
+    It reproduces the clip it was fitted to, and usually makes any other clip worse. It is tied
+    to one height, and takes a clip in groups of ``frames``, mirroring a group that is too short.
+
+    Attributes:
+        layer: the :class:`rbtorch.nn.LeastSquaresFilter` that holds ``F``.
+    """
+
+    def __init__(self, height: int, frames: int) -> None:
+        super().__init__()
+        self.layer = LeastSquaresFilter(height, tubes=frames)
+
+    def forward(self, video: Tensor) -> Tensor:
+        video = as_float_video("video", video)
+        if video.ndim < 4:
+            raise ValueError(f"video must have shape (*, T, 3, H, W), got {tuple(video.shape)}")
+        if video.shape[-2] != self.layer.height:
+            raise ValueError(
+                f"this paper filter only takes clips {self.layer.height} pixels high, got "
+                f"{video.shape[-2]}; the default method takes any size"
+            )
+        return torch.cat([self._group(group) for group in video.split(self.layer.tubes, -4)], -4)
+
+    def _group(self, group: Tensor) -> Tensor:
+        count = group.shape[-4]
+        order = torch.arange(self.layer.tubes, device=group.device) % (2 * count)
+        whole = group.index_select(-4, torch.minimum(order, 2 * count - 1 - order))
+        return to_rgb(self.layer(from_rgb(whole))).narrow(-4, 0, count)
+
+    def _window(self) -> tuple[int, int]:
+        return self.layer.tubes, 0
+
+    def _settings(self) -> dict[str, Any]:
+        return {"method": "paper"}
+
+    def _rate_factors(self) -> list[tuple[list[nn.Parameter], float]]:
+        # Each output sums this many weights, and Adam moves them all by about the rate.
+        return [(list(self.parameters()), 20 / (self.layer.height * self.layer.tubes))]

@@ -1,0 +1,189 @@
+"""The training loop: repeatable, resumable, and the same on one process or many."""
+
+import copy
+import csv
+import hashlib
+import math
+import time
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import Dataset
+
+from rbtorch._checks import require_count, require_positive
+from rbtorch._files import StrPath, atomic_output, check_output
+from rbtorch._progress import progress_bar
+from rbtorch.deblur._checkpoint import Record, Run
+from rbtorch.deblur._distributed import agreed, is_main_process, process_group
+from rbtorch.deblur._filter import Filter
+from rbtorch.video import psnr
+
+Pair = tuple[Tensor, Tensor]
+
+_VALIDATIONS = 10
+_SECONDS_BETWEEN_CHECKPOINTS = 30
+_ERROR_FLOOR = 3e-5  # keeps nearly flat crops from outweighing the rest
+
+
+class TrainResult(NamedTuple):
+    """The best filter on validation, and a ``(step, seconds, loss, psnr)`` for each validation.
+
+    The first record is of the filter as it was given.
+    """
+
+    filter: Filter
+    history: list[Record]
+
+
+def _fingerprint(tensors: Iterable[Tensor]) -> str:
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(tensor.detach().cpu().contiguous().numpy().tobytes())
+    return digest.hexdigest()[:12]
+
+
+def _batch(data: Any, seed: int, numbers: range) -> list[Tensor]:
+    """Each item depends on its number alone, whichever process draws it and whenever."""
+    items = []
+    with torch.random.fork_rng(devices=[]):
+        for number in numbers:
+            key = hashlib.sha256(f"{seed} {number}".encode()).digest()
+            torch.default_generator.manual_seed(int.from_bytes(key[:4]))
+            items.append(data[int(torch.randint(len(data), (), device="cpu"))])
+    return [torch.stack(side) for side in zip(*items)]
+
+
+def _validate(model: Filter, pairs: Sequence[Pair]) -> float:
+    scores = [psnr(sharp, model.restore(blurred)).item() for sharp, blurred in pairs]
+    return sum(scores) / len(scores)
+
+
+def _write_log(path: StrPath, history: list[Record]) -> None:
+    with atomic_output(path, overwrite=True) as temporary, open(temporary, "w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(Record._fields)
+        for step, seconds, loss, score in history:
+            writer.writerow([step, f"{seconds:.1f}", f"{loss:.6g}" if step else "", f"{score:.4f}"])
+
+
+def _take_step(network: nn.Module, run: Run, sharp: Tensor, blurred: Tensor, rate: float) -> None:
+    for group in run.optimiser.param_groups:
+        group["lr"] = rate * group["factor"]
+    run.optimiser.zero_grad()
+    errors = (network(blurred) - sharp).square().flatten(1).mean(1)
+    (errors + _ERROR_FLOOR).log().mean().backward()  # the PSNR, so that every crop counts alike
+    if nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
+        run.optimiser.step()
+    run.losses.append(errors.mean().item())
+    run.step += 1
+
+
+def _share_done(run: Run) -> float:
+    steps, minutes = run.settings["steps"], run.settings["minutes"]
+    return run.step / steps if steps else run.seconds / (60 * minutes)
+
+
+def train(
+    filter: Filter,
+    data: Dataset[Pair],
+    validation: Sequence[Pair],
+    *,
+    steps: int | None = None,
+    minutes: float | None = None,
+    lr: float = 5e-4,
+    batch_size: int = 1,
+    seed: int = 0,
+    checkpoint: StrPath | None = None,
+    resume: bool = False,
+    log: StrPath | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> TrainResult:
+    """Train a copy of ``filter`` with Adam, and return the copy that did best on validation.
+
+    So the result is never worse there than ``filter``. Under ``torchrun`` the processes train
+    together, each with its own ``batch_size`` items, and only the first writes files.
+
+    Args:
+        data: a map-style dataset of ``(sharp, blurred)`` clips of one shape. It may draw from
+            torch's global generator, which is seeded for each item and put back afterwards.
+        validation: ``(sharp, blurred)`` clips of any shapes, scored at every tenth of the run.
+        steps: the length of the run; 1000 if neither this nor ``minutes`` is given.
+        minutes: its length in time instead. Such a run does not repeat exactly.
+        lr: the peak learning rate. It falls to zero by the end.
+        checkpoint: a file kept up to date, at least every 30 seconds.
+        resume: continue from ``checkpoint``, to the same weights as an unbroken run.
+        log: a CSV file of the history.
+        overwrite: replace an existing ``checkpoint`` and ``log``.
+    """
+    if steps is not None and minutes is not None:
+        raise ValueError(f"give one of steps and minutes, got steps={steps} and minutes={minutes}")
+    if minutes is None:
+        steps = 1000 if steps is None else steps
+        require_count("steps", steps, least=1)
+    else:
+        require_positive("minutes", minutes)
+    require_positive("lr", lr)
+    require_count("batch_size", batch_size, least=1)
+    require_count("seed", seed, least=0)
+    if resume and checkpoint is None:
+        raise ValueError("resume needs the path of a checkpoint")
+    if not len(validation) or not len(data):  # type: ignore[arg-type]
+        raise ValueError("data and validation must each hold at least one (sharp, blurred) pair")
+    resuming = resume and checkpoint is not None and Path(checkpoint).exists()
+    for path in (checkpoint, log):
+        if path is not None:
+            check_output(path, overwrite=overwrite or resuming)
+
+    model = copy.deepcopy(filter)
+    weight = next(model.parameters())
+    groups = [{"params": params, "factor": factor} for params, factor in model._rate_factors()]
+    with process_group(weight.device) as (rank, processes), torch.enable_grad():
+        settings = {"steps": steps, "minutes": minutes, "lr": lr, "seed": seed}
+        run = Run(model, torch.optim.Adam(groups, betas=(0.9, 0.99)), settings)
+        run.settings["total batch size"] = batch_size * processes
+        run.settings["starting filter"] = _fingerprint(model.parameters())
+        run.settings["validation data"] = _fingerprint(c for pair in validation for c in pair)
+        network: nn.Module = model
+        if processes > 1:  # also a barrier: all have checked the paths before any writes to them
+            network = DistributedDataParallel(model, find_unused_parameters=True)
+
+        def save() -> None:
+            if checkpoint is not None and rank == 0:
+                run.save(checkpoint)
+            if log is not None and rank == 0:
+                _write_log(log, run.history)
+
+        if resuming and checkpoint is not None:
+            run.resume(checkpoint)
+        else:
+            if resume:
+                warnings.warn(f"there is no {checkpoint}, so training starts anew", stacklevel=2)
+            run.record(_validate(model, validation))
+        save()
+        total, unit = (steps, "step") if steps else (round(60 * (minutes or 0)), "s")
+        origin, saved = time.monotonic() - run.seconds, run.seconds
+        with progress_bar(total, "train", enabled=progress and is_main_process(), unit=unit) as bar:
+            while (done := _share_done(run)) < 1:
+                first = (run.step * processes + rank) * batch_size
+                sharp, blurred = _batch(data, seed, range(first, first + batch_size))
+                rate = lr * min((run.step + 1) / 20, 1, 1.5 * (1 - done))
+                _take_step(network, run, sharp.to(weight), blurred.to(weight), rate)
+                run.seconds = agreed(time.monotonic() - origin, weight.device)
+                status = f"loss {sum(run.losses) / len(run.losses):.3g}"
+                due = math.floor(_VALIDATIONS * _share_done(run)) > math.floor(_VALIDATIONS * done)
+                if due:
+                    run.record(_validate(model, validation))
+                if due or run.seconds > saved + _SECONDS_BETWEEN_CHECKPOINTS:
+                    save()
+                    saved = run.seconds
+                bar.set_postfix_str(f"{status}, PSNR {run.history[-1].psnr:.2f} dB", refresh=False)
+                bar.update(round(min(1, _share_done(run)) * total) - bar.n)
+    model.load_state_dict(run.best)
+    model.zero_grad()
+    return TrainResult(model, run.history)

@@ -1,0 +1,23 @@
+"""Pictures, plots and inline video, for Jupyter and for files.
+
+The plotting functions return a matplotlib ``Figure``, which shows itself as the last value of a
+cell and has ``savefig``. They leave pyplot's state alone. Labels are shown as plain text.
+"""
+
+from rbtorch.display._inline import play
+from rbtorch.display._plots import (
+    plot_frames,
+    plot_kernel,
+    plot_psnr,
+    plot_singular_values,
+    plot_training,
+)
+
+__all__ = [
+    "play",
+    "plot_frames",
+    "plot_kernel",
+    "plot_psnr",
+    "plot_singular_values",
+    "plot_training",
+]

@@ -1,0 +1,103 @@
+import time
+
+import pytest
+import torch
+
+import rbtorch as rb
+from rbtorch.cli import main
+from rbtorch.deblur._storage import read_tensors
+from tests.deblur.pairs import shoot
+from tests.oracle import assert_near
+from tests.processes import finish, start, torchrun
+
+
+@pytest.fixture
+def pair(tmp_path, monkeypatch, _seeded):
+    monkeypatch.chdir(tmp_path)
+    for name, clip in zip(("sharp", "blurred"), shoot(size=(32, 40))):
+        rb.video.write(name, clip)
+    return tmp_path / "sharp", tmp_path / "blurred"
+
+
+def score(path):
+    return rb.video.compare("sharp", path).psnr
+
+
+def weights(path):
+    return torch.cat([p.detach().flatten() for p in rb.deblur.load(path).parameters()])
+
+
+def test_blur_then_deblur_with_the_known_blur_and_unknown_noise(pair):
+    assert main(["blur", "sharp", "soft", "--blur", "motion:7,30", "--noise", "0.01"]) == 0
+    assert main(["deblur", "soft", "restored", "--blur", "motion:7,30"]) == 0
+    assert score("restored") > score("soft") + 3
+
+
+def test_fit_reports_held_back_frames_and_its_filter_deblurs(pair, capsys):
+    assert main(["fit", *pair, "-o", "f.safetensors", "--plot", "kernel.png"]) == 0
+    assert "PSNR on 1 held-back frame" in capsys.readouterr().out
+    assert rb.video.probe("kernel.png").width > 100
+    assert main(["deblur", "blurred", "restored", "--filter", "f.safetensors"]) == 0
+    assert score("restored") > score("blurred") + 3
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("fit blurred sharp -o out", "swapped"),
+        ("fit sharp short -o out", "differs in length"),
+        ("fit sharp blurred -o sharp --force", "overwrite the input"),
+        ("fit sharp blurred -o out --method paper --plot k.png", "has none"),
+        ("deblur blurred out --filter cut", "truncated"),
+        ("deblur blurred out --filter absent", "no such filter"),
+        ("deblur blurred out --filter paper", "30 pixels high, got 32"),
+        ("deblur blurred cut --filter cut --force", "truncated"),
+        ("deblur blurred paper --filter paper --force", "overwrite the input"),
+        ("blur sharp out --blur wobble:3", "unknown blur"),
+        ("blur sharp out --blur disk:3 --noise 5", "divide by 255"),
+        ("finetune cut sharp blurred -o out", "truncated"),
+        ("finetune paper sharp blurred -o out", "30 pixels high"),
+    ],
+)
+def test_bad_input_gives_one_line_and_leaves_nothing(command, words, pair, tmp_path, capsys):
+    rb.video.write("short", torch.rand(2, 3, 32, 40))
+    rb.deblur.save(rb.deblur.PaperFilter(30, 2), "paper")
+    (tmp_path / "cut").write_bytes((tmp_path / "paper").read_bytes()[:500])
+    before = sorted(tmp_path.rglob("*"))
+    assert main(command.split()) != 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line and sorted(tmp_path.rglob("*")) == before
+
+
+def finetune_command(pair, folder, name, steps):
+    given = folder / "given.safetensors"
+    if not given.exists():
+        rb.deblur.save(rb.deblur.Deblurrer("gaussian:1", noise=0.04), given)
+    return "finetune", given, *pair, "-o", folder / f"{name}.safetensors", "--steps", steps
+
+
+def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(pair, tmp_path):
+    unbroken = start("-m", "rbtorch", *finetune_command(pair, tmp_path, "unbroken", 40))
+    command = "-m", "rbtorch", *finetune_command(pair, tmp_path, "broken", 40)
+    victim, checkpoint = start(*command), tmp_path / "broken.checkpoint.safetensors"
+    while not (checkpoint.exists() and read_tensors(checkpoint, "checkpoint")[1]["step"] >= 8):
+        assert victim.poll() is None, victim.stdout.read()
+        time.sleep(0.02)
+    victim.kill()
+    victim.communicate()
+    assert not (tmp_path / "broken.safetensors").exists()
+    assert main(command[2:]) == 1  # neither --resume nor --force
+    finish(start(*command, "--resume"))
+    finish(unbroken)
+    assert torch.equal(weights("broken.safetensors"), weights("unbroken.safetensors"))
+    assert not torch.equal(weights("broken.safetensors"), weights("given.safetensors"))
+    assert not checkpoint.exists() and (tmp_path / "broken.png").exists()
+
+
+@pytest.mark.skipif(not torch.distributed.is_available(), reason="needs torch.distributed")
+def test_torchrun_on_two_processes_equals_one_with_twice_the_batch(pair, tmp_path):
+    output = torchrun("rbtorch", *finetune_command(pair, tmp_path, "two", 4))
+    assert output.count("wrote") == 1
+    assert main([*finetune_command(pair, tmp_path, "one", 4), "--batch-size", 2]) == 0
+    one, two = (weights(f"{n}.safetensors") - weights("given.safetensors") for n in ("one", "two"))
+    assert_near(two / one.norm(), one / one.norm(), 0.02)

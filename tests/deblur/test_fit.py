@@ -1,0 +1,80 @@
+import pytest
+import torch
+
+import rbtorch as rb
+from rbtorch.deblur import estimate_blur, fit
+from rbtorch.video import psnr
+from tests.deblur.pairs import ONE_FRAME, POINT, SHAKE, TRAIL, shoot
+from tests.oracle import assert_near, numpy_slices
+
+
+def centred(taps, side):
+    return torch.nn.functional.pad(taps, [(side - n) // 2 for n in taps.shape[::-1] for _ in "ab"])
+
+
+@pytest.mark.parametrize(
+    ("space", "time"),
+    [(SHAKE, ONE_FRAME), (POINT, TRAIL), (SHAKE, TRAIL), (torch.ones(1, 19) / 19, ONE_FRAME)],
+)
+def test_the_blur_and_its_extent_are_recovered(space, time):
+    found = estimate_blur(*shoot(space, time, frames=10, size=(100, 120), noise=0.005))
+    assert (found.space.shape, found.time.shape) == (space.shape, time.shape)
+    assert_near(centred(found.space, 19), centred(space, 19), 0.03)
+    assert_near(found.time, time, 0.03)
+
+
+def test_a_still_scene_gets_no_blur_over_time():
+    sharp, blurred = (clip.repeat(7, 1, 1, 1) for clip in shoot(frames=1, noise=0))
+    assert len(estimate_blur(sharp, blurred + 0.01 * torch.randn_like(blurred)).time) == 1
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.01, 0.03])
+def test_the_default_filter_carries_over_to_other_frames_and_sizes(noise):
+    result = fit(*shoot(noise=noise))
+    assert result.held_back == 1 and result.psnr_after > result.psnr_before + 4
+    assert noise * 0.9 <= result.filter.noise <= noise * 1.6 + 0.003
+    sharp, blurred = shoot(frames=2, size=(90, 100), noise=noise, start=30)
+    assert psnr(sharp, result.filter.restore(blurred)) > psnr(sharp, blurred) + 4
+
+
+def test_held_back_frames_take_no_part_in_the_fit():
+    sharp, blurred = shoot()
+    first = fit(sharp, blurred).filter
+    blurred[-1] = blurred[-1].flip(-1)
+    with pytest.warns(UserWarning, match="does not help"):
+        assert torch.equal(fit(sharp, blurred).filter.space, first.space)
+
+
+def test_a_pair_of_single_pictures_holds_nothing_back():
+    result = fit(*shoot(frames=1))
+    assert result.held_back == 0 and result.psnr_after > result.psnr_before
+
+
+@pytest.mark.filterwarnings("ignore:the filter does not help")
+def test_the_paper_filter_is_algorithm_3():
+    sharp, blurred = (clip.double() for clip in shoot(size=(24, 64)))
+    model = fit(sharp, blurred, method="paper").filter
+    a, b = (torch.from_numpy(numpy_slices(rb.from_rgb(clip[:4]))) for clip in (sharp, blurred))
+    expected = rb.RBTensor(*torch.fft.ifft(a @ torch.linalg.pinv(b), dim=1))
+    assert_near(model.layer.weight, expected.components())
+    assert_near(model(blurred[:4]), rb.to_rgb(expected @ rb.from_rgb(blurred[:4])))
+    assert model.restore(blurred.repeat(2, 1, 1, 2)).shape == (10, 3, 24, 128)
+    with pytest.raises(ValueError, match="24 pixels high, got 30"):
+        model.restore(torch.rand(4, 3, 30, 64))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda s, b: (s, b[..., 1:]), "sharp is 64×56, blurred is 63×56"),
+        (lambda s, b: (s, b[1:]), "sharp has 5 frames, blurred 4"),
+        (lambda s, b: (b, s), "swapped"),
+        (lambda s, b: (0 * s, 0 * b), "no texture"),
+        (lambda s, b: (0 * s + 0.5, 0.5 + 0.01 * torch.randn_like(b)), "no texture"),
+        (lambda s, b: (s, 0 * b), "same scene"),
+        (lambda s, b: (s[..., :9], b[..., :9]), "24 pixels"),
+    ],
+)
+def test_a_useless_pair_is_refused(change, words):
+    with pytest.raises(ValueError, match=words):
+        fit(*change(*shoot()))

@@ -1,0 +1,75 @@
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+
+from rbtorch import deblur
+from tests.oracle import assert_near
+
+VERSION_1 = Path(__file__).parent / "version1"
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: deblur.Deblurrer("motion:5,20", noise=0.02), lambda: deblur.PaperFilter(9, 2)]
+)
+def test_a_saved_filter_loads_whole(make, tmp_path):
+    model, clip = make(), torch.rand(3, 3, 9, 11)
+    for parameter in model.parameters():
+        parameter.detach().add_(0.001 * torch.rand_like(parameter))
+    deblur.save(model, tmp_path / "f.safetensors")
+    assert torch.equal(deblur.load(tmp_path / "f.safetensors").restore(clip), model.restore(clip))
+    with pytest.raises(FileExistsError):
+        deblur.save(model, tmp_path / "f.safetensors")
+
+
+@pytest.mark.parametrize("method", ["default", "paper"])
+def test_version_1_filters_give_what_they_gave_when_saved(method):
+    clips = safetensors.torch.load_file(VERSION_1 / "clips.safetensors")
+    model = deblur.load(VERSION_1 / f"{method}.safetensors")
+    assert_near(model.restore(clips["blurred"]), clips[method], 1e-4)
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    clips = safetensors.torch.load_file(VERSION_1 / "clips.safetensors")
+    path, pair = tmp_path / "run.safetensors", (clips["sharp"], clips["blurred"])
+    path.write_bytes((VERSION_1 / "checkpoint.safetensors").read_bytes())
+    model = deblur.load(VERSION_1 / "paper.safetensors")
+    result = deblur.train(model, [pair], [pair], steps=4, checkpoint=path, resume=True)
+    assert_near(result.filter.restore(clips["blurred"]), clips["trained"], 1e-4)
+    assert result.history[1].seconds == clips["seconds"].item()
+
+
+def rewritten(change):
+    def write(path):
+        with safetensors.safe_open(VERSION_1 / "default.safetensors", "pt") as file:
+            metadata = file.metadata()
+        tensors = safetensors.torch.load_file(VERSION_1 / "default.safetensors")
+        change(tensors, metadata)
+        safetensors.torch.save_file(tensors, path, metadata)
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("write", "words"),
+    [
+        (
+            lambda p: p.write_bytes((VERSION_1 / "default.safetensors").read_bytes()[:-9]),
+            "truncated",
+        ),
+        (lambda p: p.write_bytes(b""), "truncated"),
+        (lambda p: torch.save({}, p), "not an rbtorch filter"),
+        (rewritten(lambda t, m: m.pop("format")), "not an rbtorch filter"),
+        (rewritten(lambda t, m: m.update(version="2")), "upgrade"),
+        (rewritten(lambda t, m: m.update(settings="[]")), "damaged"),
+        (rewritten(lambda t, m: t.pop("time")), "lacks 'time'"),
+        (rewritten(lambda t, m: t.pop("log_weights")), "log_weights"),
+        (rewritten(lambda t, m: t["log_weights"].fill_(torch.nan)), "not finite"),
+        (rewritten(lambda t, m: t.update({"priors.0.encode.weight": torch.ones(10**5)})), "square"),
+    ],
+)
+def test_a_damaged_or_foreign_file_is_named(write, words, tmp_path):
+    write(tmp_path / "bad.safetensors")
+    with pytest.raises(ValueError, match=f"bad.safetensors.*{words}"):
+        deblur.load(tmp_path / "bad.safetensors")

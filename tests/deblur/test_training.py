@@ -1,0 +1,65 @@
+import csv
+
+import pytest
+import torch
+
+from rbtorch.deblur import Blur, Deblurrer, PairCrops, PaperFilter, finetune, train
+from rbtorch.video import psnr
+from tests.deblur.pairs import SHAKE, TRAIL, convolve, shoot
+from tests.oracle import assert_near
+
+
+def test_every_crop_is_a_true_pair_of_the_blur():
+    crops = PairCrops(
+        *shoot(SHAKE, TRAIL, frames=8, noise=0), size=(20, 24), blur=Blur(SHAKE, TRAIL)
+    )
+    made_anew = 0
+    for _ in range(30):
+        sharp, blurred = crops[1]
+        assert sharp.shape == (4, 3, 20, 24)
+        assert_near(convolve(sharp, SHAKE, TRAIL), blurred[1:-1, :, 2:-2, 2:-2], 1e-5)
+        made_anew += sharp.untyped_storage().data_ptr() != crops.sharp.untyped_storage().data_ptr()
+    assert 5 < made_anew < 25
+
+
+def test_finetuning_improves_a_copy_in_every_part_and_logs_it(tmp_path):
+    sharp, blurred = shoot(size=(32, 40))
+    given = Deblurrer(Blur(SHAKE, torch.tensor([0.02, 0.96, 0.02])), noise=0.04)
+    before = {name: value.clone() for name, value in given.state_dict().items()}
+    state = torch.get_rng_state()
+    tuned, history = finetune(given, sharp, blurred, steps=20, lr=2e-3, log=tmp_path / "log.csv")
+    assert torch.equal(state, torch.get_rng_state())
+    best = max(record.psnr for record in history)
+    assert best > history[0].psnr + 0.2
+    assert psnr(sharp[-1:], tuned.restore(blurred[-1:])).item() == pytest.approx(best)
+    for name, value in before.items():
+        assert torch.equal(given.state_dict()[name], value)
+        assert not torch.equal(tuned.state_dict()[name], value), name
+    with open(tmp_path / "log.csv") as file:
+        assert [int(row["step"]) for row in csv.DictReader(file)] == list(range(0, 21, 2))
+
+
+def test_a_run_that_only_does_harm_returns_the_filter_it_was_given():
+    given = Deblurrer(SHAKE, noise=0.01)
+    tuned, history = finetune(given, *shoot(size=(32, 40)), steps=3, lr=20.0)
+    assert not any(record.psnr > history[0].psnr for record in history)
+    assert all(map(torch.equal, given.parameters(), tuned.parameters()))
+
+
+def test_the_paper_filter_is_fine_tuned_for_a_set_time():
+    history = finetune(PaperFilter(32, 2), *shoot(size=(32, 40)), minutes=0.005).history
+    assert history[-1].seconds >= 0.3 and max(r.psnr for r in history) > history[0].psnr
+
+
+def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
+    pair, path = shoot(size=(24, 24)), tmp_path / "run.safetensors"
+    model, data = PaperFilter(24, 2), PairCrops(*pair)
+    train(model, data, [pair], steps=2, checkpoint=path)
+    content = path.read_bytes()
+    with pytest.raises(FileExistsError):
+        train(model, data, [pair], steps=2, checkpoint=path)
+    with pytest.raises(ValueError, match="its seed was 0, but is now 1"):
+        train(model, data, [pair], steps=2, seed=1, checkpoint=path, resume=True)
+    with pytest.raises(ValueError, match="validation data"):
+        train(model, data, [pair[::-1]], steps=2, checkpoint=path, resume=True)
+    assert path.read_bytes() == content

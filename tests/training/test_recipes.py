@@ -1,0 +1,95 @@
+import dataclasses
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+
+import rbtorch as rb
+from tests.footage import real_clip
+from training import finetune_filter, folder_tree, mixed_cnn, pretrain_prior
+from training.config import load_config
+from training.real_prior import RealPrior
+
+CONFIGS = Path(__file__).parents[2] / "training" / "configs"
+
+
+def shipped(name, recipe, **changes):
+    return dataclasses.replace(load_config(CONFIGS / f"{name}.toml", recipe.Config), **changes)
+
+
+def write_pair(sharp_path, blurred_path, start=0):
+    sharp = real_clip(5, 40, 48, start)
+    rb.video.write(sharp_path, sharp)
+    rb.video.write(blurred_path, rb.deblur.blur(sharp, "motion:5", noise=0.01))
+
+
+@pytest.mark.filterwarnings("ignore:the filter does not help")
+@pytest.mark.parametrize(("name", "kind"), [("default", "Deblurrer"), ("paper", "PaperFilter")])
+def test_finetune_recipes_write_a_filter(name, kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_pair("sharp.mp4", "blurred.mp4")
+    config = shipped(f"finetune_{name}", finetune_filter, steps=2)
+    finetune_filter.finetune_filter(config)
+    assert type(rb.deblur.load(config.output)).__name__ == kind
+
+
+@pytest.mark.parametrize("style", ["davis", "gopro"])
+def test_folder_tree_recipe_trains_on_either_layout(style, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    config = shipped(style, folder_tree, steps=2, validation_clips=1)
+    for index in range(2):
+        clip = Path(config.root, f"clip{index}")
+        clip.mkdir(parents=True)
+        if style == "gopro":
+            write_pair(clip / "sharp", clip / "blur", 5 * index)
+        else:
+            write_pair(clip, f"unused{index}", 5 * index)
+    folder_tree.train_on_tree(config)
+    assert isinstance(rb.deblur.load(config.output), rb.deblur.Deblurrer)
+
+
+def test_mixed_cnn_recipe_learns_to_denoise():
+    before, after = mixed_cnn.train_denoiser(shipped("mixed_cnn", mixed_cnn, steps=100, width=4))
+    assert after > before + 1
+
+
+@pytest.mark.parametrize("name", ["pretrain_prior", "ablation_rb", "ablation_real"])
+def test_pretraining_writes_weights_that_the_filter_loads(name, tmp_path):
+    pytest.importorskip("skimage")
+    changes = {"classical_steps": 1, "prior_steps": 2, "crop": 24}
+    changes |= {"generated_pictures": int(name == "pretrain_prior"), "output": str(tmp_path / "w")}
+    pretrain_prior.pretrain(shipped(name, pretrain_prior, **changes))
+    weights = safetensors.torch.load_file(tmp_path / "w")
+    assert weights["priors.1.tail.weight"].any()
+    if name != "ablation_real":
+        missing, unexpected = rb.deblur.Deblurrer("disk:1").load_state_dict(weights, strict=False)
+        assert (sorted(missing), unexpected) == (["space", "time"], [])
+
+
+def test_the_real_prior_has_as_many_parameters_as_the_rb_one():
+    priors = RealPrior(), rb.deblur.Deblurrer("disk:1").priors[0]
+    real, ours = (sum(p.numel() for p in prior.parameters()) for prior in priors)
+    assert real == pytest.approx(ours, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('output = "a"\nprior_step = 3', "unknown key 'prior_step'; did you mean 'prior_steps'"),
+        ('output = "a"\nlr = "fast"', "lr must be of type float, got 'fast'"),
+        ('output = "a"\nseed = true', "seed must be of type int"),
+        ("lr = 1", "'output' is missing"),
+        ("output = ", "config.toml"),
+    ],
+)
+def test_a_bad_config_names_the_key(text, words, tmp_path):
+    (tmp_path / "config.toml").write_text(text)
+    with pytest.raises(ValueError, match=words):
+        load_config(tmp_path / "config.toml", pretrain_prior.Config)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_config_saved_on_windows_reads_the_same(encoding, tmp_path):
+    (tmp_path / "config.toml").write_bytes('output = "é"\r\nlr = 1\r\n'.encode(encoding))
+    config = load_config(tmp_path / "config.toml", pretrain_prior.Config)
+    assert (config.output, config.lr) == ("é", 1.0)
