@@ -1,5 +1,7 @@
 """The default filter under several blurs, fitted to one clip and scored on another."""
 
+import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -72,13 +74,21 @@ def fine_tuning(setting: Setting) -> None:
 
 
 def speed(setting: Setting) -> None:
+    """Whole commands on folders of frames, with the import of torch."""
+
+    def command(line: str, folder: str) -> float:
+        words = [sys.executable, "-m", "rbtorch", *line.split(), "--force"]
+        return timed(lambda: subprocess.run(words, cwd=folder, check=True, capture_output=True))
+
     scene, rows = setting.frames(0, 34, (480 + 2 * _MARGIN, 854 + 2 * _MARGIN)), []
-    for condition in CONDITIONS[1:4:2]:
-        pair, results = shoot(scene, *condition), []
-        fitting = timed(lambda pair=pair, results=results: results.append(rb.deblur.fit(*pair)))
-        restoring = timed(lambda pair=pair, results=results: results[0].filter.restore(pair[1]))
-        rows.append((f"`{condition[0]}`", f"{fitting:.1f}", f"{restoring / len(pair[1]):.2f}"))
-    setting.table("deblur-speed", ("32 frames of 480p", "`fit`, s", "deblur, s a frame"), rows)
+    for condition in CONDITIONS[1:2] if setting.tiny else CONDITIONS[1:4:2]:
+        with tempfile.TemporaryDirectory() as folder:
+            for name, clip in zip(("sharp", "blurred"), shoot(scene, *condition)):
+                rb.video.write(Path(folder) / name, clip)
+            fitting = command("fit sharp blurred -o filter", folder)
+            each = command("deblur blurred out --filter filter", folder) / (len(scene) - 2)
+        rows.append((f"`{condition[0]}`", f"{fitting:.1f}", f"{each:.2f}"))
+    setting.table("deblur-speed", ("32 frames of 480p", "`fit`, s", "`deblur`, s a frame"), rows)
 
 
 def real_pair(setting: Setting, paths: list[Path]) -> None:

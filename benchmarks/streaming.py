@@ -11,6 +11,7 @@ import json
 import multiprocessing
 import re
 import resource
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -50,8 +51,9 @@ def peak_memory() -> float:
 
 def run(words: list[str]) -> tuple[float, float]:
     start = time.perf_counter()
+    sys.argv[1:] = words  # as from a shell, where the command also tunes the allocator
     with contextlib.redirect_stdout(None):
-        if rbtorch(words) != 0:
+        if rbtorch() != 0:
             raise RuntimeError(f"rbtorch {' '.join(words)} failed")
     return time.perf_counter() - start, peak_memory()
 

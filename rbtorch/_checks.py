@@ -1,14 +1,20 @@
 """Checks of plain arguments, with errors that say what was found and what was expected."""
 
 import math
+import operator
 from collections.abc import Collection
-from numbers import Integral, Real
+from numbers import Real
+from typing import Any
 
 
-def require_count(name: str, value: object, *, least: int, most: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral):
+def require_count(name: str, value: Any, *, least: int, most: float = math.inf) -> None:
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None:
         raise TypeError(f"{name} must be an integer, got {value!r}")
-    if not least <= int(value) <= most:
+    if not least <= number <= most:
         expected = f"at least {least}" if most == math.inf else f"from {least} to {most}"
         raise ValueError(f"{name} must be {expected}, got {value}")
 
@@ -18,6 +24,11 @@ def require_non_negative(name: str, value: object) -> None:
         raise TypeError(f"{name} must be a real number, got {value!r}")
     if not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be finite and not negative, got {value}")
+
+
+def require_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:

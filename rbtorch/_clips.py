@@ -1,12 +1,20 @@
 """What the applications share in taking clips: a check, and overlapping windows."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
 
-from rbtorch._kernels.autograd import sum_is_finite
 from rbtorch.color import as_float_video
+
+
+def require_picture_values(name: str, video: Tensor) -> None:
+    mean = 0.0 if video.is_meta else video.detach().mean().item()
+    if not math.isfinite(mean):
+        raise ValueError(f"{name} must be finite, but it holds NaN or Inf")
+    if mean > 2:
+        raise ValueError(f"{name} must be on the scale [0, 1], but its mean is {mean:.3g}")
 
 
 def as_clip(name: str, video: Tensor) -> Tensor:
@@ -14,8 +22,7 @@ def as_clip(name: str, video: Tensor) -> Tensor:
     video = as_float_video(name, video)
     if video.ndim != 4 or not video.numel():
         raise ValueError(f"{name} must have shape (T, 3, H, W), got {tuple(video.shape)}")
-    if not sum_is_finite(video):
-        raise ValueError(f"{name} must be finite, but it holds NaN or Inf")
+    require_picture_values(name, video)
     return video
 
 

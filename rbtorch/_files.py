@@ -23,11 +23,11 @@ def check_output(path: StrPath, *, overwrite: bool, inputs: Iterable[StrPath] = 
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"{path}: the folder {Path(path).parent} does not exist")
-    if not target.exists():
-        return
     for source in inputs:
         if _holds_input(target, Path(os.path.realpath(source))):
             raise ValueError(f"{path}: the output would overwrite the input {source}")
+    if not target.exists():
+        return
     if not (target.is_file() or target.is_dir()):
         raise ValueError(f"{path}: the output must be an ordinary file or folder")
     if not overwrite and (target.is_file() or any(target.iterdir())):
@@ -72,7 +72,7 @@ def _holds_input(target: Path, source: Path) -> bool:
     if not source.exists():
         return False
     is_frame = target.suffix.lower() in PICTURE_SUFFIXES and target.parent.samefile(source)
-    return is_frame or target.samefile(source) or target in source.parents
+    return is_frame or (target.exists() and target.samefile(source)) or target in source.parents
 
 
 def _publish(temporary: Path, target: Path) -> None:

@@ -1,6 +1,7 @@
 """The reduced biquaternion tensor and its elementwise algebra."""
 
 from collections.abc import Callable, Iterator, Sequence
+from numbers import Number
 from typing import Any, TypeAlias
 
 import torch
@@ -38,8 +39,8 @@ def _matching_pair(names: str, first: Tensor, second: Tensor) -> tuple[Tensor, T
 class RBTensor:
     """A tensor of reduced biquaternions, ``c1 e1 + c2 e2`` with ``e1, e2 = (1 ± j) / 2``.
 
-    ``+ - * /`` work entry by entry and broadcast, with RB tensors, plain tensors and scalars.
-    ``@`` is the Ht-product of tensors of shape ``(*, n3, n1, n2)``.
+    ``+ - * /`` and ``==`` work entry by entry and broadcast, with RB tensors, plain tensors and
+    scalars. ``@`` is the Ht-product of tensors of shape ``(*, n3, n1, n2)``.
 
     Args:
         c1: a complex64 or complex128 tensor. A real one is converted.
@@ -55,6 +56,8 @@ class RBTensor:
 
     def __init__(self, c1: Tensor, c2: Tensor) -> None:
         self.c1, self.c2 = _matching_pair("c1 and c2", c1, c2)
+        if self.c1 is self.c2:  # a write to one half must not reach the other
+            self.c2 = self.c2.clone()
 
     @staticmethod
     def from_components(q: Tensor) -> "RBTensor":
@@ -121,13 +124,21 @@ class RBTensor:
         """The number of reduced biquaternions."""
         return self.c1.numel()
 
+    def dim(self) -> int:
+        """The number of dimensions."""
+        return self.ndim
+
+    def size(self, dim: int | None = None) -> Any:
+        """As :meth:`torch.Tensor.size`."""
+        return self.shape if dim is None else self.shape[dim]
+
     def _map(self, function: Callable[[Tensor], Tensor]) -> "RBTensor":
         return RBTensor(function(self.c1), function(self.c2))
 
     def _zip(self, other: Operand, function: Callable[[Any, Any], Tensor]) -> "RBTensor":
         if isinstance(other, RBTensor):
             return RBTensor(function(self.c1, other.c1), function(self.c2, other.c2))
-        if isinstance(other, Tensor) or hasattr(other, "conjugate"):
+        if isinstance(other, Tensor | Number):
             return self._map(lambda c: function(c, other))
         return NotImplemented
 
@@ -151,6 +162,33 @@ class RBTensor:
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+    def __iadd__(self, other: Operand) -> "RBTensor":
+        return self._update(other, Tensor.add_)
+
+    def __isub__(self, other: Operand) -> "RBTensor":
+        return self._update(other, Tensor.sub_)
+
+    def __imul__(self, other: Operand) -> "RBTensor":
+        return self._update(other, Tensor.mul_)
+
+    def __itruediv__(self, other: Operand) -> "RBTensor":
+        return self._update(other, Tensor.div_)
+
+    def _update(self, other: Operand, function: Callable[[Any, Any], Tensor]) -> "RBTensor":
+        return NotImplemented if self._zip(other, function) is NotImplemented else self
+
+    def __eq__(self, other: Any) -> Tensor:  # type: ignore[override]
+        if not isinstance(other, RBTensor | Tensor | Number):
+            return NotImplemented
+        first, second = (other.c1, other.c2) if isinstance(other, RBTensor) else (other, other)
+        return self.c1.eq(first) & self.c2.eq(second)  # type: ignore[arg-type]
+
+    def __ne__(self, other: Any) -> Tensor:  # type: ignore[override]
+        equal = self.__eq__(other)
+        return equal if equal is NotImplemented else ~equal
+
+    __hash__ = object.__hash__  # by identity, as for torch's tensors
 
     def __neg__(self) -> "RBTensor":
         return self._map(torch.neg)
@@ -195,8 +233,6 @@ class RBTensor:
     def __setitem__(self, index: Any, value: Operand) -> None:
         if isinstance(value, Tensor):
             value = RBTensor(value, value)
-        if self.c1 is self.c2:  # made from one tensor: a write to one half would reach both
-            self.c2 = self.c2.clone()
         if isinstance(value, RBTensor):
             self.c1[index], self.c2[index] = value.c1, value.c2
         else:
@@ -242,6 +278,14 @@ class RBTensor:
         """As :meth:`torch.Tensor.unbind`."""
         return tuple(map(RBTensor, self.c1.unbind(dim), self.c2.unbind(dim)))
 
+    def split(self, size: int | list[int], dim: int = 0) -> tuple["RBTensor", ...]:
+        """As :meth:`torch.Tensor.split`."""
+        return tuple(map(RBTensor, self.c1.split(size, dim), self.c2.split(size, dim)))
+
+    def chunk(self, chunks: int, dim: int = 0) -> tuple["RBTensor", ...]:
+        """As :meth:`torch.Tensor.chunk`."""
+        return tuple(map(RBTensor, self.c1.chunk(chunks, dim), self.c2.chunk(chunks, dim)))
+
     def sum(self, dim: Any = None, keepdim: bool = False) -> "RBTensor":
         """As :meth:`torch.Tensor.sum`."""
         return self._map(lambda c: c.sum(dim, keepdim))
@@ -266,6 +310,10 @@ class RBTensor:
         named = {name: keep_complex(value)[-1] for name, value in kwargs.items()}
         return self._map(lambda c: c.to(*positional, **named))
 
+    def cpu(self) -> "RBTensor":
+        """As :meth:`torch.Tensor.cpu`."""
+        return self.to("cpu")
+
     def detach(self) -> "RBTensor":
         """As :meth:`torch.Tensor.detach`."""
         return self._map(Tensor.detach)
@@ -284,8 +332,6 @@ class RBTensor:
 
     def requires_grad_(self, requires_grad: bool = True) -> "RBTensor":
         """Have autograd track both halves."""
-        if self.c1 is self.c2 and not self.requires_grad:  # each half needs a gradient of its own
-            self.c2 = self.c2.clone()
         self.c1.requires_grad_(requires_grad)
         self.c2.requires_grad_(requires_grad)
         return self
@@ -348,13 +394,14 @@ def allclose(A: RBTensor, B: RBTensor, *, rtol: float = 1e-5, atol: float | None
 _METHODS = "abs clone conj detach flatten mean movedim numel permute reshape squeeze sum transpose"
 _TORCH_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **{getattr(torch, name): getattr(RBTensor, name) for name in _METHODS.split()},
+    torch.chunk: RBTensor.chunk,
     torch.unbind: RBTensor.unbind,
     torch.unflatten: RBTensor.unflatten,
     torch.unsqueeze: RBTensor.unsqueeze,
     torch.neg: RBTensor.__neg__,
     torch.matmul: RBTensor.__matmul__,
-    torch.add: lambda a, b: a + b,
-    torch.sub: lambda a, b: a - b,
+    torch.add: lambda a, b, *, alpha=1: a + b * alpha,
+    torch.sub: lambda a, b, *, alpha=1: a - b * alpha,
     torch.mul: lambda a, b: a * b,
     torch.div: lambda a, b: a / b,
     torch.zeros_like: lambda a: a._map(torch.zeros_like),

@@ -33,8 +33,9 @@ def public_api():
         )
         for action in parser._actions[1:]:
             if action.option_strings:
+                flags = " ".join(action.option_strings)
                 choices = f" from {','.join(action.choices)}" if action.choices else ""
-                yield f"rbtorch {name} {' '.join(action.option_strings)} = {action.default}{choices}"
+                yield f"rbtorch {name} {flags} = {action.default}{choices}"
 
 
 def test_signatures_and_flags_match_the_snapshot():
@@ -53,7 +54,8 @@ def test_every_command_has_an_example_that_parses():
 def test_heavy_libraries_load_only_when_used():
     code = (
         "import sys, rbtorch as rb; rb.linalg, rb.nn, rb.deblur, rb.recover, rb.display, rb.video;"
-        "print([m for m in ('av', 'torchvision', 'matplotlib', 'torch._dynamo') if m in sys.modules])"
+        "heavy = 'av', 'torchvision', 'matplotlib', 'torch._dynamo';"
+        "print([name for name in heavy if name in sys.modules])"
     )
     assert finish(start("-c", code)).strip() == "[]"
 

@@ -69,6 +69,7 @@ def test_modulus_neither_overflows_nor_vanishes(scale):
         lambda x: x[:1].expand(5, -1, -1),
         lambda x: x.sum(1) + x.mean(1) + x.sum(),
         lambda x: torch.cat([x, x.clone()], 1),
+        lambda x: torch.add(x.chunk(2, 2)[1], x.split(2, 2)[0].cpu(), alpha=x.size(1) + x.dim()),
         lambda x: torch.stack(list(x), -1),
         lambda x: torch.mul(torch.reshape(x, (-1,)), 2),
     ],
@@ -155,3 +156,19 @@ def test_survives_copying_pickling_and_safe_loading():
 def test_bad_input_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_in_place_arithmetic_writes_through_views_and_keeps_a_leaf_a_leaf():
+    shared = torch.ones(2, 1, dtype=torch.complex128)
+    A, step = rb.RBTensor(shared, shared).requires_grad_(), random(1)
+    with torch.no_grad():
+        row = A[0]
+        row -= step
+        A *= 2
+    assert A.requires_grad and A.c2.is_leaf
+    assert_near(A.detach(), rb.stack([2 - 2 * step, 2 + 0 * step]))
+
+
+def test_equality_is_entry_by_entry():
+    A = rb.RBTensor.from_components(torch.tensor([[1.0, 0, 0, 0], [1, 0, 1, 0]]))
+    assert (A == 1).tolist() == [True, False] and not (A.clone() != A).any()

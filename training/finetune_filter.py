@@ -15,7 +15,7 @@ class Config:
     output: str
     method: str = "default"
     ridge: float = 0.0
-    frames: int = 64
+    count: int = 64
     steps: int = 1000
     lr: float = 5e-4
     seed: int = 0
@@ -27,7 +27,7 @@ def finetune_filter(config: Config) -> None:
     if Path(config.output).exists():
         raise FileExistsError(f"{config.output} exists; choose another output")
     sharp, blurred = (
-        rb.video.read(path, count=config.frames).frames.to(config.device)
+        rb.video.read(path, count=config.count).frames.to(config.device)
         for path in (config.sharp, config.blurred)
     )
     method: Any = config.method

@@ -67,9 +67,7 @@ class FolderClips(Dataset[tuple[Tensor, Tensor]]):
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         pair = self.whole(index, seed=int(torch.randint(2**31, ())))
-        return rb.deblur.PairCrops(*pair, frames=self.config.frames, size=(self.config.crop,) * 2)[
-            0
-        ]
+        return rb.deblur.PairCrops(*pair, frames=self.config.frames, size=self.config.crop)[0]
 
 
 def train_on_tree(config: Config) -> None:

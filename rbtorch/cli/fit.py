@@ -17,10 +17,18 @@ from rbtorch.cli.options import (
 )
 
 
+def _filter_name(text: str) -> str:
+    if not text.endswith(".safetensors") or Path(text).is_dir():
+        raise argparse.ArgumentTypeError(f"expected a file ending in .safetensors, found {text!r}")
+    return text
+
+
 def _add_pair(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("sharp", metavar="SHARP", help="a sharp video or folder of frames")
     parser.add_argument("blurred", metavar="BLURRED", help="the same frames, blurred")
-    parser.add_argument("-o", "--output", required=True, help="the .safetensors file to write")
+    parser.add_argument(
+        "-o", "--output", type=_filter_name, required=True, help="the .safetensors file to write"
+    )
     parser.add_argument(
         "--start", metavar="N", type=non_negative_int, default=0, help="skip this many frames"
     )
@@ -133,8 +141,9 @@ def _finetune(arguments: argparse.Namespace) -> None:
         arguments.force or resuming,
         (arguments.filter, arguments.sharp, arguments.blurred),
     )
-    for path in (arguments.output, log, curve, checkpoint):
-        check_output(path, overwrite=replace, inputs=inputs)
+    for path in (arguments.output, curve, log, checkpoint):
+        ours = resuming and path in (log, checkpoint)
+        check_output(path, overwrite=arguments.force or ours, inputs=inputs)
     from rbtorch import deblur, display
     from rbtorch.deblur._distributed import is_main_process, own_device
 
@@ -151,9 +160,10 @@ def _finetune(arguments: argparse.Namespace) -> None:
     )
     if not is_main_process():
         return
-    deblur.save(result.filter, arguments.output, overwrite=replace)
-    with atomic_output(curve, overwrite=replace) as path:
+    # Drawn first: a kill between the writes would leave an output that --resume may not replace.
+    with atomic_output(curve, overwrite=arguments.force) as path:
         display.plot_training(result.history).savefig(path)
+        deblur.save(result.filter, arguments.output, overwrite=arguments.force)
     checkpoint.unlink()
     first, best = result.history[0], max(result.history, key=lambda record: record.psnr)
     outcome = (

@@ -1,6 +1,7 @@
 """Builds the parser, runs one command, and reports what goes wrong in one line."""
 
 import argparse
+import ctypes
 import os
 import signal
 import sys
@@ -39,6 +40,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
+    if argv is None:  # the process is ours, not a caller's
+        _keep_freed_memory()
     words = [_shield_dash(str(word)) for word in (sys.argv[1:] if argv is None else argv)]
     try:
         arguments = build_parser().parse_args(words or ["--help"])
@@ -54,6 +57,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, MemoryError) as error:
         _report("error", _describe(error))
         return 1
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse freed tensors: faulting their pages in again is a quarter of deblurring."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        trim_threshold, mmap_threshold = -1, -3
+        libc.mallopt(trim_threshold, 1 << 30)
+        libc.mallopt(mmap_threshold, 32 << 20)
 
 
 def _shield_dash(word: str) -> str:

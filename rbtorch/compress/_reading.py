@@ -83,21 +83,21 @@ def read(
 
 def read_chunks(
     path: StrPath,
-    size: int,
+    chunk_size: int,
     *,
     start: int = 0,
     count: int | None = None,
     salvage: bool = False,
     device: torch.device | str = "cpu",
 ) -> Iterator[Tensor]:
-    """Decode a video of any length, ``size`` frames at a time, as :func:`read` would.
+    """Decode a video of any length, ``chunk_size`` frames at a time, as :func:`read` would.
 
     Returns:
-        An iterator of float32 tensors ``(size, 3, H, W)``; the last may be shorter.
+        An iterator of float32 tensors ``(chunk_size, 3, H, W)``; the last may be shorter.
     """
-    check_integer("size", size, 1)
+    check_integer("chunk_size", chunk_size, 1)
     stop, info = range_stop(start, count), probe(path)
-    shape = (min(size, info.estimated_frames or 1), 3, info.height, info.width)
+    shape = (min(chunk_size, info.estimated_frames or 1), 3, info.height, info.width)
     top = top_level(info.bit_depth)
 
     def frames() -> Iterator[Tensor]:
@@ -112,7 +112,7 @@ def read_chunks(
     def batches(stream: Iterator[Tensor]) -> Iterator[Tensor]:
         for head in stream:
             batch, length = head.new_empty(shape, dtype=torch.float32), 0
-            for frame in itertools.chain([head], itertools.islice(stream, size - 1)):
+            for frame in itertools.chain([head], itertools.islice(stream, chunk_size - 1)):
                 batch[length].copy_(frame).div_(top)
                 length += 1
             yield batch[:length]

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rbtorch._checks import require_count, require_non_negative
+from rbtorch._checks import require_count
 from rbtorch._clips import as_clip, map_windows
+from rbtorch.deblur._noise import require_noise
 from rbtorch.deblur._operator import fast_length, transfer_function
 from rbtorch.deblur._specs import LARGEST_SIDE, MOST_FRAMES, parse_spec
 
@@ -101,12 +102,12 @@ def _mirrored(x: Tensor, dim: int, reach: int) -> Tensor:
 
 
 def blur_stream(
-    chunks: Iterable[Tensor], spec: BlurSpec, *, noise: float = 0.0, seed: int = 0
+    chunks: Iterable[Tensor], blur: BlurSpec, *, noise: float = 0.0, seed: int = 0
 ) -> Iterator[Tensor]:
     """:func:`blur` for a clip that comes as chunks; the result does not depend on their lengths."""
-    require_non_negative("noise", noise)
+    require_noise(noise)
     require_count("seed", seed, least=0, most=2**63 - 1)
-    kernel = as_blur(spec)
+    kernel = as_blur(blur)
     reach, generator = len(kernel.time) // 2, torch.Generator().manual_seed(seed)
 
     def finish(frame: Tensor) -> Tensor:
@@ -124,11 +125,12 @@ def blur_stream(
     return (torch.stack([finish(frame) for frame in chunk]) for chunk in mixed)
 
 
-def blur(video: Tensor, spec: BlurSpec, *, noise: float = 0.0, seed: int = 0) -> Tensor:
+def blur(video: Tensor, blur: BlurSpec, *, noise: float = 0.0, seed: int = 0) -> Tensor:
     """Blur a clip ``(T, 3, H, W)``, mirrored at its borders and ends, and add Gaussian noise.
 
     Args:
-        spec: a :class:`Blur`, a 2-D kernel, or what :meth:`Blur.from_spec` takes.
+        blur: a :class:`Blur`, a 2-D kernel, or what :meth:`Blur.from_spec` takes. It gets no
+            gradient; the video does.
         noise: the noise's standard deviation on the scale [0, 1], to which the result is clamped.
         seed: the same seed gives the same noise.
 
@@ -136,4 +138,4 @@ def blur(video: Tensor, spec: BlurSpec, *, noise: float = 0.0, seed: int = 0) ->
         >>> rb.deblur.blur(torch.rand(4, 3, 16, 16), "gaussian:2", noise=0.01).shape
         torch.Size([4, 3, 16, 16])
     """
-    return torch.cat(list(blur_stream([video], spec, noise=noise, seed=seed)))
+    return torch.cat(list(blur_stream([video], blur, noise=noise, seed=seed)))

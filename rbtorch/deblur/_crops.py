@@ -5,8 +5,9 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 from torch.utils.data import Dataset
 
-from rbtorch._checks import require_count, require_non_negative
+from rbtorch._checks import require_count
 from rbtorch.deblur._blur import BlurSpec, as_blur, convolve_space, convolve_time
+from rbtorch.deblur._noise import require_noise
 from rbtorch.deblur._pairs import matching_pair
 
 
@@ -46,14 +47,15 @@ class PairCrops(Dataset[tuple[Tensor, Tensor]]):
         blurred: Tensor,
         *,
         frames: int = 4,
-        size: tuple[int, int] = (96, 96),
+        size: int | tuple[int, int] = 96,
         blur: "BlurSpec | None" = None,
         noise: float = 0.0,
     ) -> None:
         self.sharp, self.blurred = matching_pair(sharp, blurred)
+        size = (size, size) if isinstance(size, int) else size
         for name, value in (("frames", frames), ("size", size[0]), ("size", size[1])):
             require_count(name, value, least=1)
-        require_non_negative("noise", noise)
+        require_noise(noise)
         length, _, height, width = self.sharp.shape
         self.shape = min(frames, length), min(size[0], height), min(size[1], width)
         self.blur, self.noise = None if blur is None else as_blur(blur), noise

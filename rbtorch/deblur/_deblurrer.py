@@ -12,20 +12,19 @@ from safetensors.torch import load
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from rbtorch._checks import require_non_negative
 from rbtorch.color import as_float_video, from_rgb, to_rgb
 from rbtorch.deblur._blur import Blur, BlurSpec, as_blur
 from rbtorch.deblur._classical import REFERENCE_NOISE, TotalVariation
 from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._motion import aligned_neighbours
-from rbtorch.deblur._noise import estimate_noise
+from rbtorch.deblur._noise import estimate_noise, require_noise
 from rbtorch.deblur._operator import BlurOperator, fourier, inverse_fourier
 from rbtorch.deblur._prior import new_priors
 from rbtorch.nn.functional import without_autocast
 from rbtorch.tensor import RBTensor, cat, stack
 
 _CLASSICAL_STEPS, _LEARNED_STEPS = 10, 2
-_LEAST_NOISE = 0.002  # 8-bit rounding, and the error of an estimated kernel
+LEAST_NOISE = 0.002  # 8-bit rounding, and the error of an estimated kernel
 _LEAST_UNKNOWN_NOISE = 0.005  # lossy codecs leave errors that no estimate of white noise sees
 _VIEW_GAIN = 16.0  # brings the prior's inputs to about unit size
 _TILE_ENTRIES, _GROUP_ENTRIES = 1 << 21, 1 << 18
@@ -75,6 +74,8 @@ class Deblurrer(Filter):
     aligned neighbouring frames, decides how much of that is picture. The light outside the frame
     and outside the clip is solved for, not assumed.
 
+    To autograd, the optical flow and an estimated noise level are constants.
+
     Args:
         blur: a :class:`Blur`, or what :meth:`Blur.from_spec` takes.
         noise: the noise's standard deviation on the scale [0, 1]. None estimates it from each
@@ -94,8 +95,6 @@ class Deblurrer(Filter):
         self, blur: BlurSpec, *, noise: float | None = None, pretrained: bool = True
     ) -> None:
         super().__init__()
-        if noise is not None:
-            require_non_negative("noise", noise)
         self.noise = noise
         self.classical = TotalVariation(_CLASSICAL_STEPS)
         self.log_steadiness = nn.Parameter(torch.tensor(math.log(0.006)))
@@ -104,7 +103,18 @@ class Deblurrer(Filter):
         if pretrained:
             weights = resources.files(__package__).joinpath("pretrained.safetensors")
             self.load_state_dict(load(weights.read_bytes()))
-        self.blur = as_blur(blur)
+        self.blur = blur
+
+    @property
+    def noise(self) -> float | None:
+        """The noise that the filter assumes, or None to estimate it. More smooths more."""
+        return self._noise
+
+    @noise.setter
+    def noise(self, noise: float | None) -> None:
+        if noise is not None:
+            require_noise(noise)
+        self._noise = None if noise is None else float(noise)
 
     @property
     def blur(self) -> Blur:
@@ -112,20 +122,23 @@ class Deblurrer(Filter):
         return Blur(self.space.detach().clone(), self.time.detach().clone())
 
     @blur.setter
-    def blur(self, blur: Blur) -> None:
+    def blur(self, blur: BlurSpec) -> None:
+        blur = as_blur(blur)
         self.space = nn.Parameter(blur.space.to(self.log_weights, copy=True))
         self.time = nn.Parameter(blur.time.to(self.log_weights, copy=True))
 
     def _noise_of(self, video: Tensor) -> float:
         if self.noise is None:
             return max(estimate_noise(video), _LEAST_UNKNOWN_NOISE)
-        return max(self.noise, _LEAST_NOISE)
+        return max(self.noise, LEAST_NOISE)
 
     def forward(self, video: Tensor) -> Tensor:
         video = as_float_video("video", video)
         if video.ndim < 4 or not video.numel():
             raise ValueError(f"video must have shape (*, T, 3, H, W), got {tuple(video.shape)}")
-        return self._deblur(video, self._noise_of(video.flatten(0, -4)))
+        if self.noise is None and video.ndim > 4:
+            return torch.stack([self.forward(clip) for clip in video])
+        return self._deblur(video, self._noise_of(video))
 
     def _deblur(self, video: Tensor, noise: float) -> Tensor:
         with without_autocast(video.device):
@@ -159,7 +172,10 @@ class Deblurrer(Filter):
         for step, prior in enumerate(self.priors):
             estimate = operator.crop(scene)
             change = _by_frames(partial(least_squares_change, step), apart, clip, scene)
-            neighbours = neighbours or aligned_neighbours(estimate, estimate + change)
+            if not neighbours:
+                # With the classical steps frozen, the warp's slow backward pass is left out.
+                seen = estimate + (change if estimate.requires_grad else change.detach())
+                neighbours = aligned_neighbours(estimate, seen)
             learned = _by_frames(partial(correction, prior), True, estimate, change, *neighbours)
             scene = scene + operator.surround(learned, operator.reach)
         return operator.crop(scene)

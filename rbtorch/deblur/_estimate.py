@@ -66,8 +66,10 @@ class _Problem:
         return convolve_space(_inner(frames, rows, columns), space)
 
     def error(self, space: Tensor, time: Tensor) -> float:
+        """What stays unexplained, with Akaike's allowance for the noise that each tap fits."""
         target = _inner(self.blurred, self.reaches[-1], self.reaches[-1])
-        return (self.spread(self.mixed(time), space) - target).var().item() + 1e-8
+        variance = (self.spread(self.mixed(time), space) - target).var().item() + 1e-8
+        return variance * (1 + 2 * int(space.count_nonzero() + len(time)) / target.numel())
 
     def fit_space(self, time: Tensor) -> Tensor:
         frames = self.mixed(time)

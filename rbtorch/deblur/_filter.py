@@ -10,7 +10,7 @@ from rbtorch._clips import as_clip, map_windows
 
 
 class Filter(nn.Module):
-    """The base of :class:`Deblurrer` and :class:`PaperFilter`.
+    """What :class:`Deblurrer` and :class:`PaperFilter` share; not meant for other subclasses.
 
     Calling a filter maps blurred clips ``(*, T, 3, H, W)`` to sharp ones, differentiably and all
     at once. :meth:`restore` and :meth:`stream` do the same for use, in bounded working memory.
@@ -47,3 +47,8 @@ class Filter(nn.Module):
     def restore(self, video: Tensor) -> Tensor:
         """Deblur a clip ``(T, 3, H, W)``, without gradients; the result is within [0, 1]."""
         return torch.cat(list(self.stream([video])))
+
+
+def require_filter(filter: object) -> None:
+    if not isinstance(filter, Filter):
+        raise TypeError(f"filter must be a Deblurrer or PaperFilter, got {type(filter).__name__}")

@@ -7,7 +7,7 @@ from torch import Tensor
 from rbtorch.deblur._crops import PairCrops
 from rbtorch.deblur._deblurrer import Deblurrer
 from rbtorch.deblur._estimate import unexplained_noise
-from rbtorch.deblur._filter import Filter
+from rbtorch.deblur._filter import Filter, require_filter
 from rbtorch.deblur._pairs import centre, held_back_count, informative_pair
 from rbtorch.deblur._paper import PaperFilter
 from rbtorch.deblur._train import TrainResult, train
@@ -18,8 +18,7 @@ _VALIDATION_SIZE = 320, 512
 def _crops(filter: Filter, sharp: Tensor, blurred: Tensor) -> PairCrops:
     if isinstance(filter, PaperFilter):  # it takes whole columns
         return PairCrops(sharp, blurred, frames=filter.layer.tubes, size=(sharp.shape[-2], 96))
-    if not isinstance(filter, Deblurrer):
-        raise TypeError(f"filter must be a Deblurrer or PaperFilter, got {type(filter).__name__}")
+    assert isinstance(filter, Deblurrer)
     blur = filter.blur
     frames, side = (len(blur.time) + 4, 64) if len(blur.time) > 1 else (4, 88)
     size = (side + blur.space.shape[0] // 2, side + blur.space.shape[1] // 2)
@@ -47,6 +46,7 @@ def finetune(filter: Filter, sharp: Tensor, blurred: Tensor, **options: Any) -> 
         >>> [record.step for record in result.history]
         [0, 1, 2]
     """
+    require_filter(filter)
     pair = informative_pair(sharp, blurred)
     length, _, height, width = pair[0].shape
     if held_back := held_back_count(length):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rbtorch._checks import require_choice, require_non_negative
 from rbtorch.color import from_rgb
-from rbtorch.deblur._deblurrer import Deblurrer
+from rbtorch.deblur._deblurrer import LEAST_NOISE, Deblurrer
 from rbtorch.deblur._estimate import estimate_blur, unexplained_noise
 from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._pairs import centre, held_back_count, informative_pair
@@ -33,7 +33,7 @@ class FitResult(NamedTuple):
 
 def fit_default(sharp: Tensor, blurred: Tensor) -> Deblurrer:
     blur = estimate_blur(sharp, blurred)
-    measured = unexplained_noise(sharp, blurred, blur)
+    measured = max(unexplained_noise(sharp, blurred, blur), LEAST_NOISE)
     model = Deblurrer(blur).to(sharp)
     # Compression artefacts and uneven blur are not white noise, and may need more smoothing.
     start = max(0, len(sharp) // 2 - 3)
@@ -41,18 +41,18 @@ def fit_default(sharp: Tensor, blurred: Tensor) -> Deblurrer:
     reference, trial = (centre(clip[frames], 192, 256) for clip in (sharp, blurred))
     best, best_psnr = measured, -torch.inf
     for factor in (1, 1.5, 2.25, 3.4, 5, 7.6):
-        model.noise = factor * measured
+        model.noise = noise = min(1, factor * measured)
         reached = psnr(reference, model.restore(trial)).item()
         if reached <= best_psnr + 0.02:
             break
-        best, best_psnr = model.noise, reached
+        best, best_psnr = noise, reached
     model.noise = best
     return model
 
 
 def fit_paper(sharp: Tensor, blurred: Tensor, ridge: float) -> PaperFilter:
     frames = min(len(sharp), _PAPER_FRAMES)
-    model = PaperFilter(sharp.shape[-2], frames).to(sharp)
+    model = PaperFilter(sharp.shape[-2], tubes=frames).to(sharp)
     starts = range(0, len(sharp) - frames + 1, frames)
     groups = ((from_rgb(blurred[t : t + frames]), from_rgb(sharp[t : t + frames])) for t in starts)
     if len(starts) == 1:

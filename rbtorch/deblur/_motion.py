@@ -56,16 +56,16 @@ def _flow(reference: Tensor, other: Tensor) -> Tensor:
     return flow
 
 
-@torch.no_grad()
 def aligned_neighbours(guide: RBTensor, clip: RBTensor) -> list[RBTensor]:
     """The frames before and after each frame of ``clip``, moved as ``guide`` shows.
 
-    Both have shape ``(N, T, H, W)``. An end frame gets its one neighbour twice.
+    Both have shape ``(N, T, H, W)``. An end frame gets its one neighbour twice. The flow is
+    a constant to autograd.
     """
     count, frames, height, width = clip.shape
     if frames == 1:
-        return [clip.detach()] * 2
-    luma = _halve(guide.c1.real)
+        return [clip] * 2
+    luma = _halve(guide.c1.real.detach())
     planes = torch.stack([clip.c1.real, clip.c2.real, clip.c2.imag], 2)
     aligned = []
     for order in ([1, *range(frames - 1)], [*range(1, frames), frames - 2]):

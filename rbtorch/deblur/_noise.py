@@ -4,10 +4,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from rbtorch._checks import require_non_negative
 from rbtorch._clips import as_clip
 
 _BLOCK, _MOST_FRAMES = 16, 6
 _QUARTILE_OF_NOISE = 0.9  # the lower quartile of the blocks' variance, for unit white noise
+
+
+def require_noise(noise: float) -> None:
+    require_non_negative("noise", noise)
+    if noise > 1:
+        raise ValueError(f"noise must be on the scale [0, 1] (divide by 255), got {noise}")
 
 
 def estimate_noise(video: Tensor) -> float:

@@ -14,15 +14,15 @@ class PaperFilter(Filter):
     """Algorithm 3: ``F @ blurred``, with ``F = sharp @ pinv(blurred)``; see :func:`fit`.
 
     It reproduces the clip it was fitted to, and usually makes any other clip worse. It is tied
-    to one height, and takes a clip in groups of ``frames``, mirroring a group that is too short.
+    to one height, and takes a clip in groups of ``tubes`` frames, mirroring a short last one.
 
     Attributes:
         layer: the :class:`rbtorch.nn.LeastSquaresFilter` that holds ``F``.
     """
 
-    def __init__(self, height: int, frames: int) -> None:
+    def __init__(self, height: int, *, tubes: int) -> None:
         super().__init__()
-        self.layer = LeastSquaresFilter(height, tubes=frames)
+        self.layer = LeastSquaresFilter(height, tubes=tubes)
 
     def forward(self, video: Tensor) -> Tensor:
         video = as_float_video("video", video)

@@ -13,7 +13,7 @@ from torch import Tensor
 from rbtorch._files import StrPath, atomic_output
 from rbtorch.deblur._blur import Blur
 from rbtorch.deblur._deblurrer import Deblurrer
-from rbtorch.deblur._filter import Filter
+from rbtorch.deblur._filter import Filter, require_filter
 from rbtorch.deblur._paper import PaperFilter
 from rbtorch.deblur._prior import new_priors
 
@@ -63,8 +63,7 @@ def save(filter: Filter, path: StrPath, *, overwrite: bool = False) -> None:
         >>> rb.deblur.load("disk.safetensors").noise
         0.01
     """
-    if not isinstance(filter, Filter):
-        raise TypeError(f"filter must be a Deblurrer or PaperFilter, got {type(filter).__name__}")
+    require_filter(filter)
     write_tensors(path, "filter", filter.state_dict(), filter._settings(), overwrite=overwrite)
 
 
@@ -74,7 +73,7 @@ def _empty_filter(tensors: Mapping[str, Tensor], settings: Any) -> Filter:
         frames, height, width, _ = tensors["layer.weight"].shape
         if height != width:
             raise ValueError(f"its frames are {height}×{width}, not square")
-        return PaperFilter(height, frames)
+        return PaperFilter(height, tubes=frames)
     if settings["method"] != "default":
         raise ValueError(f"unknown method {settings['method']!r}")
     blur = Blur(tensors["space"], tensors["time"])

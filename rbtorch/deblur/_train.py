@@ -16,11 +16,12 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import Dataset
 
 from rbtorch._checks import require_count, require_positive
+from rbtorch._clips import as_clip
 from rbtorch._files import StrPath, atomic_output, check_output
 from rbtorch._progress import progress_bar
 from rbtorch.deblur._checkpoint import Record, Run
 from rbtorch.deblur._distributed import agreed, is_main_process, process_group
-from rbtorch.deblur._filter import Filter
+from rbtorch.deblur._filter import Filter, require_filter
 from rbtorch.video import psnr
 
 Pair = tuple[Tensor, Tensor]
@@ -47,6 +48,16 @@ def _fingerprint(tensors: Iterable[Tensor]) -> str:
     return digest.hexdigest()[:12]
 
 
+def _as_pair(name: str, item: Any) -> Pair:
+    if not isinstance(item, tuple | list) or len(item) != 2:
+        raise TypeError(f"{name} must be a (sharp, blurred) pair, got {type(item).__name__}")
+    sharp, blurred = (as_clip(name, clip) for clip in item)
+    if sharp.shape != blurred.shape:
+        found = f"{tuple(sharp.shape)} and {tuple(blurred.shape)}"
+        raise ValueError(f"the clips of {name} must have the same shape, got {found}")
+    return sharp, blurred
+
+
 def _batch(data: Any, seed: int, numbers: range) -> list[Tensor]:
     """Each item depends on its number alone, whichever process draws it and whenever."""
     items = []
@@ -54,7 +65,8 @@ def _batch(data: Any, seed: int, numbers: range) -> list[Tensor]:
         for number in numbers:
             key = hashlib.sha256(f"{seed} {number}".encode()).digest()
             torch.default_generator.manual_seed(int.from_bytes(key[:4]))
-            items.append(data[int(torch.randint(len(data), (), device="cpu"))])
+            index = int(torch.randint(len(data), (), device="cpu"))
+            items.append(_as_pair(f"data[{index}]", data[index]))
     return [torch.stack(side) for side in zip(*items)]
 
 
@@ -79,6 +91,8 @@ def _take_step(network: nn.Module, run: Run, sharp: Tensor, blurred: Tensor, rat
     (errors + _ERROR_FLOOR).log().mean().backward()  # the PSNR, so that every crop counts alike
     if nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
         run.optimiser.step()
+    else:
+        warnings.warn("a step with a gradient that is not finite was skipped", stacklevel=3)
     run.losses.append(errors.mean().item())
     run.step += 1
 
@@ -135,6 +149,10 @@ def train(
         raise ValueError("resume needs the path of a checkpoint")
     if not len(validation) or not len(data):  # type: ignore[arg-type]
         raise ValueError("data and validation must each hold at least one (sharp, blurred) pair")
+    require_filter(filter)
+    if not any(parameter.requires_grad for parameter in filter.parameters()):
+        raise ValueError("filter has nothing to train: all of its parameters are frozen")
+    validation = [_as_pair(f"validation[{n}]", pair) for n, pair in enumerate(validation)]
     resuming = resume and checkpoint is not None and Path(checkpoint).exists()
     for path in (checkpoint, log):
         if path is not None:

@@ -46,6 +46,10 @@ def plot_frames(
     length, _, height, width = next(iter(named.values())).shape
     require_count("frame", frame, least=-length, most=length - 1)
     require_count("columns", columns, least=1)
+    if reference is not None:
+        reference = labelled({"clips": next(iter(named.values())), "reference": reference})[
+            "reference"
+        ]
     columns = min(columns, len(named))
     rows, aspect = -(-len(named) // columns), min(max(height / width, 0.15), 1.5)
     size = _PANEL_INCHES * columns, (_PANEL_INCHES * aspect + 0.3) * rows
@@ -118,6 +122,8 @@ def plot_kernel(blur: BlurSpec) -> "Figure":
 
 def plot_training(history: Sequence[tuple[int, float, float, float]]) -> "Figure":
     """The loss and the validation PSNR in the ``history`` of :func:`rbtorch.deblur.train`."""
+    if not history:
+        raise ValueError("history must hold at least one record, got none")
     steps, _, losses, scores = zip(*history)
     figure, (left, right) = _panels(1, 2, 9, 3.4)
     left.plot(steps, losses, marker=".")

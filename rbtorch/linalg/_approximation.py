@@ -14,7 +14,7 @@ from rbtorch._kernels.shrink import keep, keep_leading, shrink
 from rbtorch._kernels.subspace import dominant_range
 from rbtorch._kernels.svd import SVD, fix_phases
 from rbtorch._kernels.tubes import invert_and_unstack
-from rbtorch.linalg._arguments import batch_weight, finite_spectrum, non_negative
+from rbtorch.linalg._arguments import batch_weight, broadcasts_to, finite_spectrum, non_negative
 from rbtorch.linalg._decompositions import SVDResult, svd_from_slices
 from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform, from_spectrum, require_third_order
@@ -36,6 +36,9 @@ def _reduced(
     require_count("k", k, least=0, most=min(A.shape[-2:]))
     require_choice("method", method, ("exact", "randomized"))
     require_count("iterations", iterations, least=0)
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be a torch.Generator, got {generator!r}")
+    k = int(k)
     if oversample is None:
         oversample = 8 * math.ceil((k + max(10, 0.4 * k)) / 8) - k  # whole vector registers
     require_count("oversample", oversample, least=0)
@@ -131,9 +134,15 @@ def svt(
     a = finite_spectrum(A, transform)
 
     def thresholds(s: Tensor) -> Tensor:
-        if callable(threshold):
-            return non_negative("threshold", threshold(s)).to(s.dtype)
-        return batch_weight("threshold", threshold, a)[..., None, None, None]
+        if not callable(threshold):
+            return batch_weight("threshold", threshold, a)[..., None, None, None]
+        chosen = threshold(s)
+        if not isinstance(chosen, Tensor) or not broadcasts_to(chosen.shape, s.shape):
+            raise ValueError(
+                f"threshold must return a tensor that broadcasts to {tuple(s.shape)}, "
+                f"got {getattr(chosen, 'shape', chosen)}"
+            )
+        return non_negative("threshold", chosen).to(s.dtype)
 
     return from_spectrum(shrink(a, thresholds), transform=transform)
 

@@ -61,6 +61,11 @@ def identity_tolerance(A: RBTensor, tol: float | None) -> float:
     return tol
 
 
+def broadcasts_to(shape: torch.Size, target: torch.Size) -> bool:
+    sizes = zip(reversed(shape), reversed(target))
+    return len(shape) <= len(target) and all(m in (1, n) for m, n in sizes)
+
+
 def batch_weight(name: str, weight: float | Tensor, slices: Tensor) -> Tensor:
     """A non-negative number for each batch item, as a real tensor that broadcasts to the batch."""
     real, batch = slices.dtype.to_real(), slices.shape[:-4]
@@ -69,8 +74,7 @@ def batch_weight(name: str, weight: float | Tensor, slices: Tensor) -> Tensor:
         return torch.tensor(float(weight), dtype=real, device=slices.device)
     if weight.numel() == 1:
         weight = weight.reshape(())
-    sizes = zip(reversed(weight.shape), reversed(batch))
-    if weight.ndim > len(batch) or any(m not in (1, n) for m, n in sizes):
+    if not broadcasts_to(weight.shape, batch):
         raise ValueError(
             f"{name} must be one number or broadcast to the batch {tuple(batch)}, "
             f"got shape {tuple(weight.shape)}"

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rbtorch._checks import require_choice
+from rbtorch._checks import require_choice, require_flag
 from rbtorch._kernels import eigh as eigh_kernels
 from rbtorch._kernels import qr as qr_kernels
 from rbtorch._kernels import svd as svd_kernels
@@ -75,6 +75,7 @@ def svd(A: RBTensor, full_matrices: bool = True, *, transform: Transform = "dft"
         >>> rb.allclose(U @ S @ Vh, A)
         True
     """
+    require_flag("full_matrices", full_matrices)
     u, s, vh = slice_svd(A, transform=transform)
     if full_matrices:
         u, vh = qr_kernels.complete(u), qr_kernels.complete(vh.mH).mH

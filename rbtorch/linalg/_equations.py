@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rbtorch._checks import require_non_negative
+from rbtorch._checks import require_flag, require_non_negative
 from rbtorch._kernels import pinv as kernels
 from rbtorch._kernels.autograd import anywhere, not_compiled, values
 from rbtorch._kernels.matmul import matmul
@@ -52,6 +52,8 @@ def _oriented(slices: Tensor, left: bool) -> Tensor:
 def _sides(
     A: RBTensor, B: RBTensor, left: bool, hermitian: bool, transform: Transform
 ) -> tuple[Tensor, Tensor]:
+    require_flag("left", left)
+    require_flag("hermitian", hermitian)
     shared = -2 if left else -1
     require_compatible(A, B, shared, shared)
     if hermitian and A.shape[-2:] != B.shape[-2:]:

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 from torch.types import Device
 
-from rbtorch._checks import require_count
+from rbtorch._checks import require_count, require_non_negative
 from rbtorch.nn import functional
 from rbtorch.nn._parameters import optional_rb, rb_parameter, real_parameter
 from rbtorch.tensor import RBTensor
@@ -67,6 +67,7 @@ class GroupNorm(nn.Module):
         super().__init__()
         require_count("num_groups", num_groups, least=1)
         require_count("num_channels", num_channels, least=1)
+        require_non_negative("eps", eps)
         if num_channels % num_groups:
             raise ValueError(f"num_channels must be divisible by {num_groups}, got {num_channels}")
         self.num_groups, self.num_channels, self.eps = num_groups, num_channels, eps

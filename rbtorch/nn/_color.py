@@ -40,6 +40,8 @@ class FromRGB(_ColorLayer):
     """
 
     def forward(self, input: Tensor) -> RBTensor:
+        if input.ndim < 3:
+            raise ValueError(f"input must have colours, height and width, got {tuple(input.shape)}")
         if not self.keepdim:
             return from_rgb(input.movedim(self.dim, -3), embedding=self.embedding)
         if input.shape[self.dim] % 3:

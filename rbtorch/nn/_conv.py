@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.types import Device
 
-from rbtorch._checks import require_count
+from rbtorch._checks import require_choice, require_count
 from rbtorch.nn import functional
 from rbtorch.nn._parameters import as_rb, initialise, optional_rb, rb_parameter
 from rbtorch.nn.functional import Sizes
@@ -37,6 +37,8 @@ class _Convolution(nn.Module):
             require_count(name, channels, least=1)
             if channels % groups:
                 raise ValueError(f"{name} must be divisible by groups={groups}, got {channels}")
+        if isinstance(padding, str):
+            require_choice("padding", padding, ("same", "valid"))
         size = (kernel_size,) * self._dims if isinstance(kernel_size, int) else tuple(kernel_size)
         if len(size) != self._dims or min(size) < 1:
             raise ValueError(f"kernel_size must be 1 or {self._dims} positive sizes, got {size}")

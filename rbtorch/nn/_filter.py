@@ -1,5 +1,6 @@
 """The paper's Algorithm 3 as layers."""
 
+import math
 from collections.abc import Iterable
 from typing import Self
 
@@ -8,13 +9,13 @@ from torch import Tensor, nn
 from torch.types import Device
 
 from rbtorch import linalg
-from rbtorch._checks import require_count, require_non_negative
+from rbtorch._checks import require_count, require_non_negative, require_positive
 from rbtorch._kernels.lapack import triangular_factor
 from rbtorch._kernels.workers import map_matrices
 from rbtorch.creation import eye
 from rbtorch.linalg._arguments import finite_spectrum
 from rbtorch.nn import functional
-from rbtorch.nn._parameters import as_rb, rb_parameter
+from rbtorch.nn._parameters import as_rb, rb_parameter, real_parameter
 from rbtorch.tensor import RBTensor, require_rb
 from rbtorch.transforms import Transform, from_spectrum, require_transform
 
@@ -76,7 +77,10 @@ class LeastSquaresFilter(nn.Module):
 
     @torch.no_grad()
     def fit(self, input: RBTensor, target: RBTensor, *, ridge: float = 0.0) -> Self:
-        """Set the weight to minimise ``‖F input − target‖² + ridge ‖F − I‖²`` over the batch."""
+        """Set the weight to minimise ``‖F input − target‖² + ridge ‖F − I‖²`` over the batch.
+
+        As for any layer the input comes first: here the blurred clip, then the sharp one.
+        """
         pair = self._columns(input, target)
         solution = functional.least_squares_filter(*pair, ridge=ridge, transform=self.transform)
         self.weight.copy_(solution.components())
@@ -111,7 +115,8 @@ class AdaptiveLeastSquaresFilter(nn.Module):
     """Fits Algorithm 3 inside ``forward``, so that gradients reach whatever made its inputs.
 
     Args:
-        ridge: draws the filter toward the identity. Pass a ``Parameter`` to learn it.
+        ridge: draws the filter toward the identity.
+        learn_ridge: learn it, as the parameter ``log_ridge``, starting from ``ridge``.
 
     Example:
         >>> source, target, input = rb.randn(3, 4, 5, 9)
@@ -119,18 +124,34 @@ class AdaptiveLeastSquaresFilter(nn.Module):
         torch.Size([4, 5, 9])
     """
 
-    def __init__(self, *, ridge: float | Tensor = 0.0, transform: Transform = "dft") -> None:
+    def __init__(
+        self,
+        *,
+        ridge: float = 0.0,
+        learn_ridge: bool = False,
+        transform: Transform = "dft",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         super().__init__()
+        (require_positive if learn_ridge else require_non_negative)("ridge", ridge)
         require_transform(transform)
         self.ridge, self.transform = ridge, transform
+        self.log_ridge = real_parameter(device=device, dtype=dtype) if learn_ridge else None
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        if self.log_ridge is not None:
+            nn.init.constant_(self.log_ridge, math.log(self.ridge))
 
     def forward(self, input: RBTensor, source: RBTensor, target: RBTensor) -> RBTensor:
         """Apply to ``input`` the filter that best maps ``source`` to ``target``."""
+        ridge = self.ridge if self.log_ridge is None else self.log_ridge.exp()
         weight = functional.least_squares_filter(
-            source, target, ridge=self.ridge, transform=self.transform
+            source, target, ridge=ridge, transform=self.transform
         )
         return linalg.matmul(weight, input, transform=self.transform)
 
     def extra_repr(self) -> str:
-        ridge = "tensor" if isinstance(self.ridge, Tensor) else self.ridge
-        return f"ridge={ridge}, transform={self.transform!r}"
+        learned = self.log_ridge is not None
+        return f"ridge={self.ridge}, learn_ridge={learned}, transform={self.transform!r}"

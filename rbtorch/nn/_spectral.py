@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.types import Device
 
 from rbtorch import linalg
-from rbtorch._checks import require_choice, require_count, require_positive
+from rbtorch._checks import require_choice, require_count, require_non_negative, require_positive
 from rbtorch.linalg._approximation import Method
 from rbtorch.nn import functional
 from rbtorch.nn._parameters import real_parameter
@@ -78,6 +78,7 @@ class PseudoInverse(nn.Module):
     def __init__(self, *, rtol: float | None = None, transform: Transform = "dft") -> None:
         super().__init__()
         require_transform(transform)
+        require_non_negative("rtol", rtol or 0)
         self.rtol, self.transform = rtol, transform
 
     def forward(self, input: RBTensor) -> RBTensor:

@@ -225,7 +225,8 @@ def least_squares_filter(
 ) -> RBTensor:
     """The filter of Algorithm 3: the ``F`` that minimises ``‖F input − target‖² + ridge ‖F − I‖²``.
 
-    With ``ridge=0`` it is the paper's ``target @ pinv(input)``. It is differentiable.
+    With ``ridge=0.0`` it is the paper's ``target @ pinv(input)``, which erases what ``input`` does
+    not span. Any other ridge, a tensor of zero included, passes that through. It is differentiable.
 
     Args:
         input: the blurred clip, of shape ``(*, n3, n1, n2)``.

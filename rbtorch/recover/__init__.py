@@ -3,14 +3,14 @@
 Each function takes batches, computes on its input's device, and gives no gradients.
 """
 
-from rbtorch.recover._completion import Completion, complete, complete_stream
-from rbtorch.recover._robust_pca import RobustPCA, robust_pca
-from rbtorch.recover._separation import Separation, separate, separate_stream
+from rbtorch.recover._completion import CompletionResult, complete, complete_stream
+from rbtorch.recover._robust_pca import RobustPCAResult, robust_pca
+from rbtorch.recover._separation import SeparationResult, separate, separate_stream
 
 __all__ = [
-    "Completion",
-    "RobustPCA",
-    "Separation",
+    "CompletionResult",
+    "RobustPCAResult",
+    "SeparationResult",
     "complete",
     "complete_stream",
     "robust_pca",

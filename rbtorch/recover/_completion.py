@@ -10,7 +10,9 @@ from torch.nn import functional as F
 
 from rbtorch import linalg
 from rbtorch._checks import require_count, require_positive
+from rbtorch._clips import require_picture_values
 from rbtorch.color import from_rgb, to_rgb
+from rbtorch.linalg._arguments import broadcasts_to
 from rbtorch.recover._chunks import as_clips, batched_windows, counted, joined
 
 _TILE, _FRAMES, _CONTEXT = 16, 20, 3
@@ -20,7 +22,7 @@ _SHIFTS = 0.7548777, 0.5698403  # multiples of these spread the tile grid's offs
 _BAND_ENTRIES = 1 << 19
 
 
-class Completion(NamedTuple):
+class CompletionResult(NamedTuple):
     """The filled clip, whether it converged, and the most iterations that a chunk took."""
 
     video: Tensor
@@ -33,9 +35,8 @@ def _known_values(video: Tensor, mask: Tensor) -> Tensor:
     video = as_clips(video)
     if not isinstance(mask, Tensor):
         raise TypeError(f"mask must be a torch tensor, got {type(mask).__name__}")
-    sizes = zip(reversed(mask.shape), reversed(video.shape))
-    fits = mask.shape[-2:] == video.shape[-2:] and all(m in (1, n) for m, n in sizes)
-    if not fits or mask.ndim > video.ndim:
+    fits = mask.shape[-2:] == video.shape[-2:] and broadcasts_to(mask.shape, video.shape)
+    if not fits or mask.ndim == 3:  # which could be frames or channels
         raise ValueError(
             f"mask must have shape (H, W), (*, T, 1, H, W) or (*, T, 3, H, W) to match the video's "
             f"{tuple(video.shape)}, got {tuple(mask.shape)}"
@@ -43,8 +44,8 @@ def _known_values(video: Tensor, mask: Tensor) -> Tensor:
     if mask.dtype != torch.bool and not ((mask == 0) | (mask == 1)).all():
         raise ValueError("mask must be boolean, or hold only 0 for missing and 1 for known")
     mask = mask.to(video.device, torch.bool)
-    if (mask & ~video.isfinite()).any():
-        raise ValueError("video must be finite where the mask keeps it, but it holds NaN or Inf")
+    if mask.any():
+        require_picture_values("video, where the mask keeps it,", video[mask.expand_as(video)])
     return torch.where(mask, video, torch.nan)
 
 
@@ -113,13 +114,13 @@ def _bridge_lost_frames(clips: Tensor, missing: Tensor) -> None:
 
 def _complete_window(
     window: Tensor, threshold: float, tol: float, max_iterations: int, progress: bool
-) -> Completion:
+) -> CompletionResult:
     clips = window.reshape(-1, *window.shape[-4:])
     missing = clips.isnan()
     if missing.flatten(1).all(1).any():
         raise ValueError(f"the mask keeps nothing of {clips.shape[1]} frames in a row")
     if not missing.any():
-        return Completion(window, True, 0)
+        return CompletionResult(window, True, 0)
     previous = guess = torch.where(missing, _first_guess(clips), clips)
     # Each clip stops for itself, so that its result does not depend on the rest of the batch.
     active = torch.ones(len(clips), dtype=torch.bool, device=clips.device)
@@ -137,7 +138,7 @@ def _complete_window(
             break
     filled = torch.where(missing, guess.clamp(0, 1), clips)
     _bridge_lost_frames(filled, missing)
-    return Completion(filled.reshape(window.shape), not active.any(), iteration)
+    return CompletionResult(filled.reshape(window.shape), not active.any(), iteration)
 
 
 def complete_stream(
@@ -147,7 +148,7 @@ def complete_stream(
     tol: float = 0.001,
     max_iterations: int = 100,
     progress: bool = False,
-) -> Iterator[Completion]:
+) -> Iterator[CompletionResult]:
     """:func:`complete` for a clip that comes as ``(video, mask)`` chunks, in constant memory."""
     require_positive("threshold", threshold)
     require_positive("tol", tol)
@@ -166,7 +167,7 @@ def complete(
     tol: float = 0.001,
     max_iterations: int = 100,
     progress: bool = False,
-) -> Completion:
+) -> CompletionResult:
     """Fill in the missing values of ``video``, by weighted thresholding of small tiles.
 
     Known values are kept exactly. Missing ones, NaN included, are never read. It suits scattered

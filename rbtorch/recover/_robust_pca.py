@@ -15,7 +15,7 @@ from rbtorch.transforms import Transform, require_third_order
 _COOLING = 1.3
 
 
-class RobustPCA(NamedTuple):
+class RobustPCAResult(NamedTuple):
     """The two parts, whether every batch item converged, and the iterations that took."""
 
     low_rank: RBTensor
@@ -46,7 +46,7 @@ def robust_pca(
     max_iterations: int = 100,
     transform: Transform = "dft",
     progress: bool = False,
-) -> RobustPCA:
+) -> RobustPCAResult:
     """Split ``A`` into ``L + S``, minimising ``norm(L, "nuc") + λ Σ|S|``.
 
     The solver is the inexact method of multipliers, with :func:`rbtorch.linalg.svt` at each step.
@@ -70,7 +70,9 @@ def robust_pca(
     require_positive("sparsity", sparsity)
     require_positive("tol", tol)
     require_count("max_iterations", max_iterations, least=1)
-    threshold = 0.8 * linalg.norm(A, "spectral", transform=transform)
+    size = linalg.norm(A, "spectral", transform=transform)
+    scale = torch.where(size > 0, size, 1)[..., None, None, None]
+    A, threshold = A / scale, torch.full_like(size, 0.8)
     weight = sparsity / (A.shape[-3] * max(A.shape[-2:])) ** 0.5
     allowed = tol * linalg.norm(A)
     low_rank = sparse = dual = A * 0
@@ -89,4 +91,4 @@ def robust_pca(
         if not active.any():
             break
         dual, threshold = rest / _COOLING, threshold / _COOLING
-    return RobustPCA(low_rank, sparse, not active.any(), iteration)
+    return RobustPCAResult(low_rank * scale, sparse * scale, not active.any(), iteration)

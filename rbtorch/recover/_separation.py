@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._checks import require_count
-from rbtorch._kernels.autograd import sum_is_finite
+from rbtorch._clips import require_picture_values
 from rbtorch._progress import progress_bar
 from rbtorch.color import from_rgb, to_rgb
 from rbtorch.recover._chunks import as_clips, batched_windows, joined
@@ -17,7 +17,7 @@ from rbtorch.recover._robust_pca import robust_pca
 _STRIP_ENTRIES, _WINDOW_PIXELS = 1 << 20, 1 << 26
 
 
-class Separation(NamedTuple):
+class SeparationResult(NamedTuple):
     """Two clips whose sum is the input, whether it converged, and the most iterations taken."""
 
     background: Tensor
@@ -28,7 +28,7 @@ class Separation(NamedTuple):
 
 def _separate_window(
     video: Tensor, rank: int, tol: float, max_iterations: int, progress: bool
-) -> Separation:
+) -> SeparationResult:
     frames, _, height, width = video.shape[-4:]
     # Each problem takes rows from all over the frame, so that no object can fill most of it.
     count = min(height, -(-frames * height * width // _STRIP_ENTRIES))
@@ -47,7 +47,7 @@ def _separate_window(
                 max(iterations, result.iterations),
             )
             bar.update()
-    return Separation(background, video - background, converged, iterations)
+    return SeparationResult(background, video - background, converged, iterations)
 
 
 def separate_stream(
@@ -58,7 +58,7 @@ def separate_stream(
     tol: float = 2e-3,
     max_iterations: int = 100,
     progress: bool = False,
-) -> Iterator[Separation]:
+) -> Iterator[SeparationResult]:
     """:func:`separate` for a clip that comes as chunks, in constant memory."""
     require_count("rank", rank, least=1)
     clips: Iterator[Tensor] = map(as_clips, chunks)
@@ -69,8 +69,7 @@ def separate_stream(
         clips = chain([first], clips)
     require_count("window", window, least=2)
     for video, _ in batched_windows(clips, window, 0):
-        if not sum_is_finite(video):
-            raise ValueError("video must be finite, but it holds NaN or Inf")
+        require_picture_values("video", video)
         yield _separate_window(video, rank, tol, max_iterations, progress)
 
 
@@ -82,7 +81,7 @@ def separate(
     tol: float = 2e-3,
     max_iterations: int = 100,
     progress: bool = False,
-) -> Separation:
+) -> SeparationResult:
     """Split a fixed-camera clip ``(*, T, 3, H, W)`` by :func:`robust_pca`.
 
     The foreground is the signed difference from the background, near zero where nothing moves.

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Generator, Iterator
+from contextlib import ExitStack
 from fractions import Fraction
 from pathlib import Path
 
@@ -50,8 +51,11 @@ class VideoFile:
                 raise self._damage(error.strerror) from error
 
     def frames(self, start: int, stop: int | None) -> Generator[Frame, None, None]:
-        with open_input(self.path) as container:
+        with open_input(self.path) as container, ExitStack() as cleanup:
             stream = best_video(container, self.path)
+            # PyAV 18.0 frees a decoder while holding the GIL. If av.logging is on, a thread
+            # that is still busy waits for the GIL to log, for ever. This lets them finish first.
+            cleanup.callback(stream.codec_context.flush_buffers)
             truncated = is_truncated(self.path)
             if truncated and stop is None:
                 raise self._damage("")

@@ -76,20 +76,20 @@ def read(path: StrPath, start: int = 0, count: int | None = None) -> Clip:
 
 
 def read_chunks(
-    path: StrPath, size: int, *, start: int = 0, count: int | None = None
+    path: StrPath, chunk_size: int, *, start: int = 0, count: int | None = None
 ) -> Iterator[Tensor]:
-    """Read a video of any length, ``size`` frames at a time, as :func:`read` would.
+    """Read a video of any length, ``chunk_size`` frames at a time, as :func:`read` would.
 
     Returns:
-        An iterator of float32 tensors ``(size, 3, H, W)``; the last may be shorter.
+        An iterator of float32 tensors ``(chunk_size, 3, H, W)``; the last may be shorter.
 
     Example:
         >>> chunks = rb.video.read_chunks(rb.video.sample("carphone_pristine"), 50)
         >>> [len(chunk) for chunk in chunks]
         [50, 50, 20]
     """
-    check_integer("size", size, 1)
-    return _chunks(_open(path), size, start, range_stop(start, count), None)
+    check_integer("chunk_size", chunk_size, 1)
+    return _chunks(_open(path), chunk_size, start, range_stop(start, count), None)
 
 
 def read_timed_chunks(

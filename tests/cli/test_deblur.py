@@ -44,10 +44,11 @@ def test_fit_reports_held_back_frames_and_its_filter_deblurs(pair, capsys):
 @pytest.mark.parametrize(
     ("command", "words"),
     [
-        ("fit blurred sharp -o out", "swapped"),
-        ("fit sharp short -o out", "differs in length"),
-        ("fit sharp blurred -o sharp --force", "overwrite the input"),
-        ("fit sharp blurred -o out --method paper --plot k.png", "has none"),
+        ("fit blurred sharp -o out.safetensors", "swapped"),
+        ("fit sharp short -o out.safetensors", "differs in length"),
+        ("fit sharp blurred -o clip.mp4", "ending in .safetensors"),
+        ("finetune paper sharp blurred -o sharp/f.safetensors", "overwrite the input"),
+        ("fit sharp blurred -o out.safetensors --method paper --plot k.png", "has none"),
         ("deblur blurred out --filter cut", "truncated"),
         ("deblur blurred out --filter absent", "no such filter"),
         ("deblur blurred out --filter paper", "30 pixels high, got 32"),
@@ -55,13 +56,13 @@ def test_fit_reports_held_back_frames_and_its_filter_deblurs(pair, capsys):
         ("deblur blurred paper --filter paper --force", "overwrite the input"),
         ("blur sharp out --blur wobble:3", "unknown blur"),
         ("blur sharp out --blur disk:3 --noise 5", "divide by 255"),
-        ("finetune cut sharp blurred -o out", "truncated"),
-        ("finetune paper sharp blurred -o out", "30 pixels high"),
+        ("finetune cut sharp blurred -o out.safetensors", "truncated"),
+        ("finetune paper sharp blurred -o out.safetensors", "30 pixels high"),
     ],
 )
 def test_bad_input_gives_one_line_and_leaves_nothing(command, words, pair, tmp_path, capsys):
     rb.video.write("short", torch.rand(2, 3, 32, 40))
-    rb.deblur.save(rb.deblur.PaperFilter(30, 2), "paper")
+    rb.deblur.save(rb.deblur.PaperFilter(30, tubes=2), "paper")
     (tmp_path / "cut").write_bytes((tmp_path / "paper").read_bytes()[:500])
     before = sorted(tmp_path.rglob("*"))
     assert main(command.split()) != 0

@@ -78,19 +78,23 @@ def test_windows_and_tiles_leave_no_seam(space, time, frames, monkeypatch):
         assert (errors[0] / errors[1]).max() < 1.25
 
 
-def test_a_batch_equals_its_clips():
-    model, batch = Deblurrer(Blur(SHAKE, TRAIL), noise=0.01), torch.rand(2, 3, 3, 12, 14)
+@pytest.mark.parametrize("noise", [0.01, None])
+def test_a_batch_equals_its_clips(noise):
+    model = Deblurrer(Blur(SHAKE, TRAIL), noise=noise)
+    batch = torch.stack([real_clip(3, 12, 14), torch.rand(3, 3, 12, 14)])
     assert_near(model(batch), torch.stack([model(clip) for clip in batch]), 1e-4)
 
 
 def test_kernel_gradients_match_finite_differences():
-    model, (sharp, blurred) = Deblurrer(Blur(SHAKE, TRAIL), noise=0.01).double(), shoot(frames=1)
+    model, (sharp, blurred) = (
+        Deblurrer(Blur(SHAKE, TRAIL), noise=0.01).double(),
+        shoot(frames=1),
+    )  # no flow
 
     def loss(space, time):
         weights = {"space": space, "time": time}
         return (torch.func.functional_call(model, weights, blurred.double()) - sharp).square().sum()
 
-    model.priors = model.priors[:0]  # the alignment of neighbours is not differentiated
     assert torch.autograd.gradcheck(loss, (model.space, model.time), fast_mode=True, eps=1e-8)
 
 
@@ -123,6 +127,8 @@ def test_neighbours_are_aligned_across_a_pan():
         assert psnr(clip[..., 8:-8, 8:-8], moved[..., 8:-8, 8:-8]) > 34
 
 
-def test_a_clip_with_nan_is_refused():
+def test_a_clip_with_nan_or_on_the_wrong_scale_is_refused():
+    with pytest.raises(ValueError, match=r"scale \[0, 1\]"):
+        Deblurrer("disk:1").restore(255 * real_clip(1, 4, 4))
     with pytest.raises(ValueError, match="NaN"):
         Deblurrer("disk:1").restore(torch.full((1, 3, 4, 4), torch.nan))

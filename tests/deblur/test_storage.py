@@ -11,7 +11,8 @@ VERSION_1 = Path(__file__).parent / "version1"
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: deblur.Deblurrer("motion:5,20", noise=0.02), lambda: deblur.PaperFilter(9, 2)]
+    "make",
+    [lambda: deblur.Deblurrer("motion:5,20", noise=0.02), lambda: deblur.PaperFilter(9, tubes=2)],
 )
 def test_a_saved_filter_loads_whole(make, tmp_path):
     model, clip = make(), torch.rand(3, 3, 9, 11)

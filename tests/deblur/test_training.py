@@ -47,13 +47,13 @@ def test_a_run_that_only_does_harm_returns_the_filter_it_was_given():
 
 
 def test_the_paper_filter_is_fine_tuned_for_a_set_time():
-    history = finetune(PaperFilter(32, 2), *shoot(size=(32, 40)), minutes=0.005).history
+    history = finetune(PaperFilter(32, tubes=2), *shoot(size=(32, 40)), minutes=0.005).history
     assert history[-1].seconds >= 0.3 and max(r.psnr for r in history) > history[0].psnr
 
 
 def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
     pair, path = shoot(size=(24, 24)), tmp_path / "run.safetensors"
-    model, data = PaperFilter(24, 2), PairCrops(*pair)
+    model, data = PaperFilter(24, tubes=2), PairCrops(*pair)
     train(model, data, [pair], steps=2, checkpoint=path)
     content = path.read_bytes()
     with pytest.raises(FileExistsError):
@@ -63,3 +63,11 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
     with pytest.raises(ValueError, match="validation data"):
         train(model, data, [pair[::-1]], steps=2, checkpoint=path, resume=True)
     assert path.read_bytes() == content
+
+
+def test_bad_training_data_is_named():
+    model, (sharp, blurred) = PaperFilter(24, tubes=2), shoot(size=(24, 24))
+    with pytest.raises(ValueError, match=r"data\[0\] must have the same shape"):
+        train(model, [(sharp[:1], blurred)], [(sharp, blurred)], steps=1)
+    with pytest.raises(TypeError, match=r"validation\[0\] must be a"):
+        train(model, [(sharp, blurred)], (sharp, blurred), steps=1)

@@ -23,6 +23,7 @@ def test_low_rank_is_the_sum_of_the_leading_terms():
     terms = [U[:, :, [i]] @ S[:, i : i + 1, [i]] @ Vh[:, [i]] for i in range(2)]
     assert_near(la.low_rank(A, 2), terms[0] + terms[1])
     assert la.tubal_rank(la.low_rank(A, 2)) == 2
+    assert_near(la.low_rank(A, la.tubal_rank(A)), A)
 
 
 @pytest.mark.parametrize("method", ["exact", "randomized"])

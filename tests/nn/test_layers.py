@@ -206,9 +206,9 @@ def test_filter_fit_and_fit_stream_match_the_dense_solution(ridge, width, transf
 
 
 def test_adaptive_filter_passes_gradients_to_its_pair_and_its_ridge():
-    ridge = torch.nn.Parameter(torch.tensor(0.5, **DOUBLE))
-    layer = nn.AdaptiveLeastSquaresFilter(ridge=ridge)
-    assert list(layer.parameters()) == [ridge]
+    layer = nn.AdaptiveLeastSquaresFilter(ridge=0.5, learn_ridge=True, **DOUBLE)
+    (ridge,) = layer.parameters()
+    assert ridge.exp().item() == pytest.approx(0.5)
 
     def function(q, _):
         return layer(*rb.RBTensor.from_components(q)).components()
@@ -226,6 +226,9 @@ def test_adaptive_filter_passes_gradients_to_its_pair_and_its_ridge():
         (lambda: nn.HtLinear(3, 2, tubes=4)(rb.randn(5, 1, 3)), ValueError, "4 frames"),
         (lambda: nn.HtLinear(3, 2, tubes=4, rank=3), ValueError, "rank"),
         (lambda: nn.Conv2d(1, 2, 3)(rb.randn(5, 8, 8)), ValueError, "keepdim=True"),
+        (lambda: nn.Conv2d(1, 1, 3, padding="full"), ValueError, "padding"),
+        (lambda: nn.FromRGB()(torch.rand(4, 3)), ValueError, "height"),
+        (lambda: nn.AdaptiveLeastSquaresFilter(learn_ridge=True), ValueError, "above zero"),
         (lambda: nn.Conv2d(3, 2, 3, groups=2), ValueError, "divisible"),
         (lambda: nn.FromRGB(keepdim=True)(torch.rand(1, 4, 2, 2)), ValueError, "multiple of 3"),
         (lambda: nn.LeastSquaresFilter(4, tubes=2)(rb.randn(2, 5, 5)), ValueError, "height"),

@@ -62,6 +62,7 @@ def test_a_frame_that_is_wholly_missing_is_filled_from_its_neighbours():
     [
         (torch.ones(8, 7), r"\(2, 3, 8, 8\), got \(8, 7\)"),
         (torch.ones(3, 1, 8, 8), "must have shape"),
+        (torch.ones(3, 8, 8), "must have shape"),
         (torch.ones(2, 8, 8), "must have shape"),
         (torch.zeros(8, 8), "keeps nothing"),
         (torch.full((8, 8), 0.5), "boolean"),

@@ -39,3 +39,8 @@ def test_a_long_clip_is_taken_in_windows_and_a_short_tail_joins_the_last():
     parts = [part.background for part in separate_stream(clip.split(5), window=16)]
     assert [len(part) for part in parts] == [16, 20]
     assert psnr(background, torch.cat(parts)) > 45
+
+
+def test_the_split_does_not_depend_on_the_scale():
+    A = rb.randn(2, 8, 8)
+    assert_near(robust_pca(A * 1e-12).sparse * 1e12, robust_pca(A).sparse, 1e-3)
