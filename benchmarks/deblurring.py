@@ -63,7 +63,7 @@ def fine_tuning(setting: Setting) -> None:
     condition = CONDITIONS[1]
     pair = shoot(setting.frames(0, 34), *condition)
     test = shoot(_scene(setting, 1, 10), *condition)
-    steps, fitted = 1 if setting.tiny else 1000, rb.deblur.fit(*pair).filter
+    steps, fitted = 1 if setting.tiny else 500, rb.deblur.fit(*pair).filter
     tuned, history = rb.deblur.finetune(fitted, *pair, steps=steps)
     best = max(record.psnr for record in history)
     rows = [
