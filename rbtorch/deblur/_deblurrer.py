@@ -25,7 +25,7 @@ from rbtorch.tensor import RBTensor, cat, stack
 
 _CLASSICAL_STEPS, _LEARNED_STEPS = 10, 2
 LEAST_NOISE = 0.002  # 8-bit rounding, and the error of an estimated kernel
-_LEAST_UNKNOWN_NOISE = 0.005  # lossy codecs leave errors that no estimate of white noise sees
+_LEAST_UNKNOWN_NOISE = 0.01  # lossy codecs leave errors that no estimate of white noise sees
 _VIEW_GAIN = 16.0  # brings the prior's inputs to about unit size
 _TILE_ENTRIES, _GROUP_ENTRIES = 1 << 21, 1 << 18
 
@@ -79,7 +79,7 @@ class Deblurrer(Filter):
     Args:
         blur: a :class:`Blur`, or what :meth:`Blur.from_spec` takes.
         noise: the noise's standard deviation on the scale [0, 1]. None estimates it from each
-            clip that the filter is given.
+            clip that the filter is given, but assumes at least 0.01.
         pretrained: start from the shipped weights. Otherwise the learned steps add nothing at
             first, and the filter is the classical solver.
 
