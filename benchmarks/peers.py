@@ -34,8 +34,8 @@ def _textbook_operations(m: int, n: int, k: int) -> dict[str, float]:
     """Real operations for one complex m × n slice, m <= n, by the counts of Golub and Van Loan."""
     qr, sketch = 2 * n * m**2 - 2 * m**3 / 3, 2 * m * n * (k + max(10, 0.4 * k))
     real = {
-        "randomized": 7 * sketch,
-        "backward": 20 * sketch,
+        "randomized": 6 * sketch,
+        "backward": 17 * sketch,
         "exact": qr + 12 * m**3,
         "svd": 6 * n * m**2 + 20 * m**3,
         "pinv": 2 * qr + n * m**2,

@@ -13,6 +13,7 @@ from torch import Tensor
 from rbtorch._checks import require_choice
 from rbtorch._kernels.autograd import Kernel
 from rbtorch._kernels.memory import empty
+from rbtorch._kernels.workers import for_each
 from rbtorch.tensor import RBTensor, complex_dtype, require_rb
 
 Embedding = Literal["paper", "luma"]
@@ -55,10 +56,14 @@ class _Embed(Kernel):
     def forward(video: Tensor, embedding: Embedding, scale: float) -> tuple[Tensor, ...]:
         shape = video.select(-3, 0).shape
         halves = tuple(empty(shape, complex_dtype(video.dtype), video.device) for _ in range(2))
-        for index in _frames(shape):
+        video = video.detach()
+
+        def convert(index: tuple[int, ...]) -> None:
             frame = video[index] if scale == 1 else video[index] * scale
             for half, planes in zip(halves, _embed(frame, embedding)):
                 torch.complex(*planes, out=half[index])
+
+        for_each(convert, _frames(shape))
         return halves
 
     @staticmethod
@@ -78,9 +83,13 @@ class _EmbedAdjoint(Kernel):
     @staticmethod
     def forward(c1: Tensor, c2: Tensor, embedding: Embedding, scale: float) -> Tensor:
         video = empty((*c1.shape[:-2], 3, *c1.shape[-2:]), c1.dtype.to_real(), c1.device)
-        for index in _frames(c1.shape):
+        c1, c2 = c1.detach(), c2.detach()
+
+        def convert(index: tuple[int, ...]) -> None:
             for target, plane in zip(video[index], _embed_adjoint(c1[index], c2[index], embedding)):
                 torch.mul(plane, scale, out=target)
+
+        for_each(convert, _frames(c1.shape))
         return video
 
     @staticmethod

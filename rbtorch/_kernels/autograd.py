@@ -14,6 +14,15 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+def is_tracked(*args: object) -> bool:
+    """Whether autograd or ``torch.func`` may be following any of these."""
+    return (
+        torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or any(isinstance(arg, Tensor) and arg.requires_grad for arg in args)
+    )
+
+
 class Kernel(torch.autograd.Function):
     """A function whose tensor arguments all have the same leading batch dimensions.
 
@@ -28,12 +37,7 @@ class Kernel(torch.autograd.Function):
     @classmethod
     def apply(cls, *args: Any) -> Any:
         """Skips autograd's bookkeeping when nothing is being differentiated."""
-        tracked = (
-            torch._C._are_functorch_transforms_active()
-            or forward_ad._current_level >= 0
-            or any(isinstance(arg, Tensor) and arg.requires_grad for arg in args)
-        )
-        return super().apply(*args) if tracked else cls.forward(*args)
+        return super().apply(*args) if is_tracked(*args) else cls.forward(*args)
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Any, int]:

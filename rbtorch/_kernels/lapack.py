@@ -2,6 +2,7 @@
 
 On small matrices with repeated rows or columns, as flat video gives, MKL's complex reflections
 underflow and return NaN. Moving each entry by less than a rounding error breaks the repetition.
+They also square entries without scaling them, so extreme sizes go through double precision.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,11 +25,22 @@ def _jittered(a: Tensor) -> Tensor:
     return a + noise * (2 * torch.finfo(a.dtype).eps * size)
 
 
+def _squares_leave_the_range(a: Tensor) -> bool:
+    if not a.numel():
+        return False
+    pairs = torch.view_as_real(a.conj() if a.is_conj() else a)
+    sizes = pairs.abs().amax((1, 2, 3)).tolist()
+    return any(size > 1e16 or 0 < size < 1e-16 for size in sizes)
+
+
 def _guarded(routine: Routine) -> Routine:
     @wraps(routine)
     def guarded(a: Tensor) -> Sequence[Tensor]:
         if not a.is_cpu:
             return routine(a)
+        if a.dtype == torch.complex64 and _squares_leave_the_range(a):
+            results = guarded(a.to(torch.complex128))
+            return [x.to(a.dtype if x.is_complex() else torch.float32) for x in results]
         try:
             results = routine(a)
             if all(map(sum_is_finite, results)):

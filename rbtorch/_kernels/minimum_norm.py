@@ -10,7 +10,7 @@ from rbtorch._kernels.tolerance import frobenius, largest, reciprocal
 from rbtorch._kernels.workers import map_matrices
 
 _SMALL = 64
-_PROBES, _POWER_STEPS = 8, 16
+_PROBES, _POWER_STEPS = 4, 16
 
 
 def _inverse_norm_bound(t: Tensor, upper: bool) -> Tensor:
@@ -29,7 +29,7 @@ def _inverse_norm_bound(t: Tensor, upper: bool) -> Tensor:
         size = frobenius(x)
         x, log_growth = x / size[:, None, None], log_growth + size.log()
     # The growth is at least σ_min^-steps times the probes' length along the weakest direction,
-    # and eight Gaussian probes fall under 0.25 with a probability below 1e-14.
+    # and four Gaussian probes fall under 0.25 with a probability below 1e-6.
     return (log_growth / _POWER_STEPS).exp() * 4 ** (1 / _POWER_STEPS)
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from rbtorch._kernels.autograd import Kernel, refuse_nested_forward_mode, save, without_derivative
 from rbtorch._kernels.matmul import matmul
-from rbtorch._kernels.svd import left_svd, svdvals
+from rbtorch._kernels.svd import leading_left_svd, left_svd, svdvals
 from rbtorch._kernels.tolerance import largest, rank_rtol, reciprocal, tie_width
 
 _NAME = "low_rank, svt and truncate"
@@ -85,14 +85,21 @@ def shrink(a: Tensor, thresholds: Callable[[Tensor], Tensor]) -> Tensor:
     return Shrink.apply(a, u, s, thresholds(svdvals(a, known=s)).expand_as(s))
 
 
-def keep(a: Tensor, choose: Callable[[Tensor], Tensor]) -> Tensor:
+def keep(
+    a: Tensor,
+    choose: Callable[[Tensor], Tensor],
+    decompose: Callable[[Tensor], tuple[Tensor, Tensor]] = left_svd,
+) -> Tensor:
     """Keep the singular values ``s`` where ``choose(s)`` is true and drop the others."""
 
     if a.shape[-2] > a.shape[-1]:
-        return keep(a.mT, choose).mT
-    u, s = left_svd(a)
+        return keep(a.mT, choose, decompose).mT
+    u, s = decompose(a)
     return Shrink.apply(a, u, s, torch.where(choose(s), torch.zeros_like(s), torch.inf))
 
 
 def keep_leading(a: Tensor, k: int) -> Tensor:
-    return keep(a, lambda s: torch.arange(s.shape[-1], device=s.device) < k)
+    def leading(s: Tensor) -> Tensor:
+        return torch.arange(s.shape[-1], device=s.device) < k
+
+    return keep(a, leading, lambda wide: leading_left_svd(wide, k))

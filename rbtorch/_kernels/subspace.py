@@ -7,20 +7,38 @@ import torch
 from torch import Tensor
 
 from rbtorch._kernels import lapack
-from rbtorch._kernels.autograd import Kernel, without_derivative
+from rbtorch._kernels.autograd import Kernel, is_tracked, without_derivative
 from rbtorch._kernels.matmul import product
 from rbtorch._kernels.tolerance import largest, rank_rtol, reciprocal
 from rbtorch._kernels.workers import map_matrices
 
 
 def _iterate(sketch: Tensor, passes: int, a: Tensor) -> list[Tensor]:
-    """Orthonormalise ``A Z``, ``A^H Q``, ``A Z`` ... in turn: every basis, then every ``R``."""
+    """Orthonormalise ``A^H Q``, ``A Z``, ``A^H Q`` ... in turn: every basis, then every ``R``."""
     bases, triangles = [sketch.expand(len(a), -1, -1)], []
     for step in range(passes):
-        basis, triangle = lapack.qr(product(a.mH if step % 2 else a, bases[-1]))
+        basis, triangle = lapack.qr(product(a if step % 2 else a.mH, bases[-1]))
         bases.append(basis)
         triangles.append(triangle)
     return [*bases, torch.stack(triangles, 1)]
+
+
+def _iterate_untracked(sketch: Tensor, iterations: int, a: Tensor) -> list[Tensor]:
+    """The last basis of ``_iterate``. With no gradient to keep, one QR an iteration does."""
+    basis = sketch.expand(len(a), -1, -1)
+    for _ in range(iterations):
+        rows = product(basis.mH, a).resolve_conj()
+        size = torch.view_as_real(rows).abs().amax((1, 2, 3)).clamp(min=torch.finfo(a.dtype).tiny)
+        basis = lapack.qr(product(a, (rows * (1 / size)[:, None, None]).mH))[0]
+    return [basis]
+
+
+def _sketch(a: Tensor, width: int, generator: torch.Generator | None) -> Tensor:
+    # Drawn on the CPU by default, so that every device and precision gives the same result.
+    generator = generator or torch.Generator().manual_seed(0)
+    shape, device = (a.shape[-2], width), generator.device
+    noise = torch.randn(shape, dtype=torch.complex64, device=device, generator=generator)
+    return torch.linalg.qr(noise.to(a.dtype)).Q.to(a.device)
 
 
 def _iterate_backward(
@@ -33,10 +51,10 @@ def _iterate_backward(
     for step in reversed(range(len(bases) - 1)):
         source, basis = bases[step], bases[step + 1]
         grad = (grad - basis @ (basis.mH @ grad)) @ inverses[:, step]
-        left.append(source if step % 2 else grad)
-        right.append(grad if step % 2 else source)
+        left.append(grad if step % 2 else source)
+        right.append(source if step % 2 else grad)
         if step:
-            grad = product(a if step % 2 else a.mH, grad)
+            grad = product(a.mH if step % 2 else a, grad)
     return [product(torch.cat(left, -1), torch.cat(right, -1).mH)]
 
 
@@ -51,12 +69,8 @@ class RandomizedRange(Kernel):
     def forward(
         a: Tensor, width: int, iterations: int, generator: torch.Generator | None
     ) -> tuple[Tensor, ...]:
-        # Drawn on the CPU by default, so that every device and precision gives the same result.
-        generator = generator or torch.Generator().manual_seed(0)
-        shape, device = (a.shape[-1], width), generator.device
-        sketch = torch.randn(shape, dtype=torch.complex64, device=device, generator=generator)
-        sketch = torch.linalg.qr(sketch.to(a.dtype)).Q.to(a.device)
-        *earlier, basis, triangles = map_matrices(partial(_iterate, sketch, 2 * iterations + 1), a)
+        sketch = _sketch(a, width, generator)
+        *earlier, basis, triangles = map_matrices(partial(_iterate, sketch, 2 * iterations), a)
         return basis, triangles, *earlier
 
     @staticmethod
@@ -79,4 +93,7 @@ def dominant_range(
 
     What is done with them must depend on their span alone.
     """
+    if not is_tracked(a):
+        sketch = _sketch(a, width, generator)
+        return map_matrices(partial(_iterate_untracked, sketch, iterations), a)[0]
     return RandomizedRange.apply(a, width, iterations, generator)[0]

@@ -9,14 +9,24 @@ from torch import Tensor
 from rbtorch._kernels import lapack
 from rbtorch._kernels.autograd import (
     Kernel,
+    is_tracked,
     refuse_nested_forward_mode,
     save,
     without_derivative,
 )
-from rbtorch._kernels.matmul import matmul
+from rbtorch._kernels.matmul import matmul, product
 from rbtorch._kernels.phase import column_phases
-from rbtorch._kernels.tolerance import above_cutoff, rank_rtol, reciprocal, tie_width
+from rbtorch._kernels.tolerance import (
+    above_cutoff,
+    frobenius,
+    largest,
+    rank_rtol,
+    reciprocal,
+    tie_width,
+)
 from rbtorch._kernels.workers import map_matrices
+
+_LARGE_SIDE = 128
 
 
 def _real_where_possible(function: lapack.Routine, a: Tensor) -> Sequence[Tensor]:
@@ -48,12 +58,57 @@ def left_svd(a: Tensor) -> tuple[Tensor, Tensor]:
     return without_derivative("left_svd", compute, a.detach())
 
 
+def _left_by_gram(a: Tensor) -> Sequence[Tensor]:
+    size = frobenius(a)[:, None, None]
+    unit = (a * (1 / size).nan_to_num(0, 0)).nan_to_num_()
+    squares, u = lapack.eigh(product(unit, unit.mH))
+    return u.flip(-1), squares.flip(-1).clamp(min=0).sqrt() * size[:, 0]
+
+
+def leading_left_svd(a: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """As :func:`left_svd`, but only as accurate as a cut after ``k`` values needs.
+
+    The Gram matrix is twice as fast, and moves the cut as an error of ``eps s_1² / 2 s_k`` would.
+    It serves the blocks for which that is within the rounding error of the largest block.
+    """
+
+    def compute(a: Tensor) -> tuple[Tensor, Tensor]:
+        u, s = map_matrices(_left_by_gram, a)
+        first, cut = s[..., 0], s[..., k - 1]
+        # Under a hundredth of the first value, the Gram matrix no longer tells the cut's size.
+        doubtful = ~((4 * cut * largest(s)[..., 0] > first * first) & (cut > 0.01 * first))
+        doubtful |= ~((first > 1e-12) & (first < 1e12))  # the norm may have left the range
+        u[doubtful], s[doubtful] = left_svd(a[doubtful])
+        return u, s
+
+    if not a.is_cpu or a.shape[-2] < _LARGE_SIDE or k == 0:
+        return left_svd(a)
+    return without_derivative("left_svd", compute, a.detach())
+
+
+def _svd_in_convention(a: Tensor) -> Sequence[Tensor]:
+    if a.shape[-2] < a.shape[-1] and _is_long(a.mT):
+        q, r = lapack.qr(a.mT)
+        left, s, right = lapack.svd(r)
+        u, vh = fix_phases(right.mT, left.mT)
+        return u, s, product(vh, q.mT)
+    u, s, vh = _real_where_possible(lapack.svd, a)
+    u, vh = fix_phases(u, vh)
+    return u, s, vh
+
+
+def _is_long(a: Tensor) -> bool:
+    """Whether to start with QR ourselves, so that the last step can be the faster product."""
+    m, n = a.shape[-2:]
+    return 2 * m >= 3 * n and n >= _LARGE_SIDE and a.is_cpu and bool(a.imag[:, -1, -1].all())
+
+
 class SVD(Kernel):
     """The gradient is right for losses that ignore the phase which ``u_i`` and ``v_i`` share."""
 
     @staticmethod
     def forward(a: Tensor) -> tuple[Tensor, ...]:
-        return map_matrices(lambda chunk: _real_where_possible(lapack.svd, chunk), a)
+        return map_matrices(_svd_in_convention, a)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
@@ -86,7 +141,8 @@ def fix_phases(u: Tensor, vh: Tensor) -> tuple[Tensor, Tensor]:
 def svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Thin SVD under the phase convention, so that any loss has a true gradient."""
     u, s, vh = SVD.apply(a)
-    u, vh = fix_phases(u, vh)
+    if is_tracked(a):  # the values are in the convention already; this puts it in the graph
+        u, vh = fix_phases(u, vh)
     return u, s, vh
 
 

@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rbtorch._kernels.autograd import Kernel
+from rbtorch._kernels.autograd import Kernel, is_tracked
+from rbtorch._kernels.matmul import matmul
+from rbtorch._kernels.matmul import product as chunk_product
 from rbtorch._kernels.memory import empty
 from rbtorch._kernels.workers import for_each
 
@@ -71,6 +73,8 @@ def _in_blocks(pairs: list[tuple[Tensor, Tensor]], kind: str, adjoint: bool, sca
         block, into = source.detach()[index].flatten(1), target[index].flatten(1)
         if matrix is None:
             into.copy_(_by_fft(block, -2, kind, adjoint, scale))
+        elif source is target:
+            into.copy_(matrix @ block)
         else:
             torch.mm(matrix, block, out=into)
 
@@ -128,6 +132,24 @@ def transform_and_stack(parts: list[Tensor], kind: str) -> Tensor:
     if _is_large(parts[0]):
         return _Join.apply(kind, 1.0, *parts)
     return _whole(torch.stack(parts, -4), kind, False, 1.0)
+
+
+def invert_product(left: Tensor, right: Tensor, kind: str, spare: Tensor) -> tuple[Tensor, ...]:
+    """``invert_and_unstack(left @ right)``; may overwrite ``spare``, of the product's shape."""
+    if is_tracked(left, right) or not _is_large(spare) or not spare.is_contiguous():
+        return invert_and_unstack(matmul(left, right), kind)
+    slices = product(*map(range, spare.shape[:-2]))
+    for_each(lambda i: spare[i].copy_(chunk_product(left[i][None], right[i][None])[0]), slices)
+    return invert_spent(spare, kind)
+
+
+def invert_spent(stack: Tensor, kind: str) -> tuple[Tensor, ...]:
+    """``invert_and_unstack`` that may overwrite ``stack``: new memory is slow to write at first."""
+    in_order = stack if stack.is_contiguous() else stack.mT
+    if is_tracked(stack) or not _is_large(stack) or not in_order.is_contiguous():
+        return invert_and_unstack(stack, kind)
+    _in_blocks([(part, part) for part in in_order.unbind(-4)], kind, True, 1 / stack.shape[-3])
+    return tuple(part.detach() for part in stack.unbind(-4))
 
 
 def invert_and_unstack(stack: Tensor, kind: str) -> tuple[Tensor, ...]:

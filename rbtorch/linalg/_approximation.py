@@ -13,7 +13,7 @@ from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.shrink import keep, keep_leading, shrink
 from rbtorch._kernels.subspace import dominant_range
 from rbtorch._kernels.svd import SVD, fix_phases
-from rbtorch._kernels.tubes import invert_and_unstack
+from rbtorch._kernels.tubes import invert_product
 from rbtorch.linalg._arguments import batch_weight, broadcasts_to, finite_spectrum, non_negative
 from rbtorch.linalg._decompositions import SVDResult, svd_from_slices
 from rbtorch.tensor import RBTensor
@@ -30,12 +30,12 @@ def _reduced(
     iterations: int,
     generator: torch.Generator | None,
     transform: Transform,
-) -> tuple[Tensor | None, Tensor]:
-    """A basis and the spectrum's coordinates in it; no basis where a sketch would save nothing."""
+) -> tuple[Tensor, Tensor | None, Tensor]:
+    """The spectrum, a basis, and its coordinates; no basis where a sketch would save nothing."""
     require_third_order("A", A)
     require_count("k", k, least=0, most=min(A.shape[-2:]))
     require_choice("method", method, ("exact", "randomized"))
-    require_count("iterations", iterations, least=0)
+    require_count("iterations", iterations, least=1)
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator, got {generator!r}")
     k = int(k)
@@ -44,9 +44,9 @@ def _reduced(
     require_count("oversample", oversample, least=0)
     a = finite_spectrum(A, transform)
     if method == "exact" or k == 0 or k + oversample >= min(a.shape[-2:]):
-        return None, a
+        return a, None, a
     basis = dominant_range(a, k + oversample, iterations, generator)
-    return basis, matmul(basis.mH, a)
+    return a, basis, matmul(basis.mH, a)
 
 
 @not_compiled
@@ -71,7 +71,7 @@ def low_rank(
         method: ``"randomized"`` is subspace iteration: much faster for small ``k``, and near
             the best. Its gradient is that of the result it computes.
         oversample: extra columns in the sketch; by default about ``max(10, 0.4 k)``.
-        iterations: power iterations, each two passes over ``A``.
+        iterations: each is two passes over ``A``; one more pass gives the result.
         generator: draws the sketch. Without one, every call uses the same sketch.
 
     Example:
@@ -79,13 +79,11 @@ def low_rank(
         >>> rb.linalg.tubal_rank(rb.linalg.low_rank(A, 3, method="randomized"))
         tensor(3)
     """
-    basis, core = _reduced(A, k, method, oversample, iterations, generator, transform)
+    a, basis, core = _reduced(A, k, method, oversample, iterations, generator, transform)
     core = keep_leading(core, k)
     if basis is None:
         return from_spectrum(core, transform=transform)
-    # One half at a time, so that the full-sized spectrum never exists beside the result.
-    halves = zip(basis.split(1, -4), core.split(1, -4))
-    return RBTensor(*(invert_and_unstack(matmul(*half), transform)[0] for half in halves))
+    return RBTensor(*invert_product(basis, core, transform, spare=a))
 
 
 @not_compiled
@@ -103,7 +101,7 @@ def truncated_svd(
 
     Their shapes are ``(*, n3, n1, k)``, ``(*, n3, k, k)`` and ``(*, n3, k, n2)``.
     """
-    basis, core = _reduced(A, k, method, oversample, iterations, generator, transform)
+    _, basis, core = _reduced(A, k, method, oversample, iterations, generator, transform)
     u, s, vh = SVD.apply(core)
     u, vh = fix_phases(u[..., :k] if basis is None else matmul(basis, u[..., :k]), vh[..., :k, :])
     return svd_from_slices(u, s[..., :k], vh, transform)

@@ -10,8 +10,10 @@ from rbtorch._checks import require_choice, require_flag
 from rbtorch._kernels import eigh as eigh_kernels
 from rbtorch._kernels import qr as qr_kernels
 from rbtorch._kernels import svd as svd_kernels
-from rbtorch._kernels.autograd import anywhere, not_compiled, values
+from rbtorch._kernels.autograd import anywhere, is_tracked, not_compiled, values
+from rbtorch._kernels.memory import empty
 from rbtorch._kernels.tolerance import frobenius
+from rbtorch._kernels.tubes import invert_spent
 from rbtorch.linalg._arguments import finite_spectrum, identity_tolerance, require_square
 from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform, from_spectrum
@@ -39,20 +41,28 @@ class EighResult(NamedTuple):
     eigenvectors: RBTensor
 
 
+def _diagonal_matrices(diagonals: Tensor) -> Tensor:
+    if is_tracked(diagonals):
+        return torch.diag_embed(diagonals)
+    result = empty((*diagonals.shape, diagonals.shape[-1]), diagonals.dtype, diagonals.device)
+    result.zero_().diagonal(dim1=-2, dim2=-1).copy_(diagonals)
+    return result
+
+
 def _f_diagonal(diagonals: Tensor, transform: Transform) -> RBTensor:
     tubes = from_spectrum(
         diagonals[..., None].to(diagonals.dtype.to_complex()), transform=transform
     )
-    return RBTensor(torch.diag_embed(tubes.c1[..., 0]), torch.diag_embed(tubes.c2[..., 0]))
+    return tubes._map(lambda half: _diagonal_matrices(half[..., 0]))
 
 
 def svd_from_slices(u: Tensor, s: Tensor, vh: Tensor, transform: Transform) -> SVDResult:
+    """May overwrite ``u`` and ``vh``."""
     S, extra = _f_diagonal(s, transform), (vh.shape[-2] - s.shape[-1], u.shape[-1] - s.shape[-1])
     if any(extra):
         S = RBTensor(*(pad(half, (0, extra[0], 0, extra[1])) for half in (S.c1, S.c2)))
-    return SVDResult(
-        from_spectrum(u, transform=transform), S, from_spectrum(vh, transform=transform)
-    )
+    U, Vh = (RBTensor(*invert_spent(factor, transform)) for factor in (u, vh))
+    return SVDResult(U, S, Vh)
 
 
 @not_compiled

@@ -30,7 +30,7 @@ def _thresholded(
     if rank is None:
         return linalg.svt(A, threshold, transform=transform)
     U, S, Vh = linalg.truncated_svd(
-        A, rank, method="randomized", oversample=4, iterations=1, transform=transform
+        A, rank, method="randomized", oversample=4, iterations=2, transform=transform
     )
     left = linalg.matmul(U, linalg.svt(S, threshold, transform=transform), transform=transform)
     return linalg.matmul(left, Vh, transform=transform)

@@ -139,3 +139,35 @@ def test_workers_start_anew_in_a_forked_process():
     child.start()
     child.join(30)
     assert child.exitcode == 0
+
+
+@pytest.mark.parametrize("scale", [1e-22, 1.0, 1e20])
+@pytest.mark.parametrize("decay", [1, 4, 7])
+def test_gram_route_is_as_accurate_as_the_svd_at_any_condition_and_scale(decay, scale):
+    slices = la.dft(with_singular_values(torch.logspace(0, -decay, 130).double(), 200))
+    A = la.idft(slices * torch.tensor([1, 0.03])[:, None, None])
+    for k in (5, 60, 120):
+        found = la.low_rank((A * scale).to(torch.cfloat), k).to(A.dtype) / scale
+        assert_near(found, rank_k(A, k), 1e-5)
+
+
+@pytest.mark.parametrize("transform", ["dft", "dct"])
+def test_untracked_large_inputs_give_what_tracked_ones_do_and_stay_untouched(transform):
+    A = rb.randn(2, 3, 130, 260, dtype=torch.cdouble)
+    before, tracked = A.clone(), A.clone().requires_grad_()
+    options = {"method": "randomized", "transform": transform}
+    assert_near(la.low_rank(A, 4, **options), la.low_rank(tracked, 4, **options))
+    U, S, Vh = la.svd(A[0], False)
+    assert_near(U @ S @ Vh, A[0])
+    assert_near(U, la.svd(tracked[0], False).U)
+    assert_near(A, before, 0)
+
+
+@pytest.mark.parametrize("scale", [1e-22, 1.0, 1e20])
+@pytest.mark.parametrize("tracked", [False, True])
+def test_randomized_keeps_single_precision_accuracy_under_a_steep_decay(tracked, scale):
+    A = with_singular_values(torch.logspace(0, -20, 80).double(), 120)
+    found = la.low_rank(
+        (A * scale).to(torch.cfloat).requires_grad_(tracked), 24, method="randomized"
+    )
+    assert_near(found.to(A.dtype) / scale, rank_k(A, 24), 2e-6)
