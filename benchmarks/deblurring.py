@@ -85,8 +85,8 @@ def speed(setting: Setting) -> None:
         with tempfile.TemporaryDirectory() as folder:
             for name, clip in zip(("sharp", "blurred"), shoot(scene, *condition)):
                 rb.video.write(Path(folder) / name, clip)
-            fitting = command("fit sharp blurred -o filter", folder)
-            each = command("deblur blurred out --filter filter", folder) / (len(scene) - 2)
+            fitting = command("fit sharp blurred -o f.safetensors", folder)
+            each = command("deblur blurred out --filter f.safetensors", folder) / (len(scene) - 2)
         rows.append((f"`{condition[0]}`", f"{fitting:.1f}", f"{each:.2f}"))
     setting.table("deblur-speed", ("32 frames of 480p", "`fit`, s", "`deblur`, s a frame"), rows)
 

@@ -27,9 +27,11 @@ def deepinv_total_variation(frame: Tensor, kernel: Tensor, weight: float) -> Ten
     from deepinv import optim, physics
 
     blur = physics.BlurFFT(tuple(frame.shape), filter=kernel[None, None])
+    prior = optim.TVPrior(n_it_max=10)
+    prior.TVModel.tau = 0.25  # at its default step, the inner solver needs four times as long
     solver = optim.FISTA(
         data_fidelity=optim.L2(),
-        prior=optim.TVPrior(n_it_max=10),
+        prior=prior,
         stepsize=1.0,
         lambda_reg=weight,
         max_iter=60,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -24,6 +25,12 @@ def as_clip(name: str, video: Tensor) -> Tensor:
         raise ValueError(f"{name} must have shape (T, 3, H, W), got {tuple(video.shape)}")
     require_picture_values(name, video)
     return video
+
+
+def peek(chunks: Iterator[Tensor]) -> tuple[Tensor | None, Iterator[Tensor]]:
+    """The first chunk, if any, and an iterator that still yields it."""
+    first = next(chunks, None)
+    return first, chunks if first is None else chain([first], chunks)
 
 
 def windows(

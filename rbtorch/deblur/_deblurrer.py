@@ -27,7 +27,7 @@ _CLASSICAL_STEPS, _LEARNED_STEPS = 10, 2
 LEAST_NOISE = 0.002  # 8-bit rounding, and the error of an estimated kernel
 _LEAST_UNKNOWN_NOISE = 0.01  # lossy codecs leave errors that no estimate of white noise sees
 _VIEW_GAIN = 16.0  # brings the prior's inputs to about unit size
-_TILE_ENTRIES, _GROUP_ENTRIES = 1 << 21, 1 << 18
+_WINDOW_PIXELS, _TILE_ENTRIES, _GROUP_ENTRIES = 1 << 25, 1 << 21, 1 << 18
 
 
 def _detail(x: RBTensor) -> RBTensor:
@@ -180,9 +180,10 @@ class Deblurrer(Filter):
             scene = scene + operator.surround(learned, operator.reach)
         return operator.crop(scene)
 
-    def _window(self) -> tuple[int, int]:
+    def _window(self, pixels: int) -> tuple[int, int]:
         reach = len(self.time) // 2
-        return (32, min(2 + 2 * reach, 10)) if reach else (16, 1)
+        size, context = (32, min(2 + 2 * reach, 10)) if reach else (16, 1)
+        return min(size, max(8, _WINDOW_PIXELS // pixels - 2 * context)), context
 
     def _restore_window(self, video: Tensor) -> Tensor:
         """Overlapping tiles keep the working memory the same at any frame size."""

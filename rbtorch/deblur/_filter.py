@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rbtorch._clips import as_clip, map_windows
+from rbtorch._clips import as_clip, map_windows, peek
 
 
 class Filter(nn.Module):
@@ -16,7 +16,7 @@ class Filter(nn.Module):
     at once. :meth:`restore` and :meth:`stream` do the same for use, in bounded working memory.
     """
 
-    def _window(self) -> tuple[int, int]:
+    def _window(self, pixels: int) -> tuple[int, int]:
         """How many frames to restore at a time, and how many more to look at on either side."""
         raise NotImplementedError
 
@@ -42,7 +42,9 @@ class Filter(nn.Module):
         def restore(video: Tensor) -> Tensor:
             return self._restore_window(video.to(weight)).clamp_(0, 1).to(video)
 
-        return map_windows(restore, (as_clip("video", chunk) for chunk in chunks), *self._window())
+        first, clips = peek(as_clip("video", chunk) for chunk in chunks)
+        if first is not None:
+            yield from map_windows(restore, clips, *self._window(first.shape[-2:].numel()))
 
     def restore(self, video: Tensor) -> Tensor:
         """Deblur a clip ``(T, 3, H, W)``, without gradients; the result is within [0, 1]."""

@@ -41,7 +41,7 @@ class PaperFilter(Filter):
         whole = group.index_select(-4, torch.minimum(order, 2 * count - 1 - order))
         return to_rgb(self.layer(from_rgb(whole))).narrow(-4, 0, count)
 
-    def _window(self) -> tuple[int, int]:
+    def _window(self, pixels: int) -> tuple[int, int]:
         return self.layer.tubes, 0
 
     def _settings(self) -> dict[str, Any]:

@@ -1,14 +1,13 @@
 """Splitting a fixed-camera clip into background and foreground."""
 
 from collections.abc import Iterable, Iterator
-from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from rbtorch._checks import require_count
-from rbtorch._clips import require_picture_values
+from rbtorch._clips import peek, require_picture_values
 from rbtorch._progress import progress_bar
 from rbtorch.color import from_rgb, to_rgb
 from rbtorch.recover._chunks import as_clips, batched_windows, joined
@@ -61,12 +60,11 @@ def separate_stream(
 ) -> Iterator[SeparationResult]:
     """:func:`separate` for a clip that comes as chunks, in constant memory."""
     require_count("rank", rank, least=1)
-    clips: Iterator[Tensor] = map(as_clips, chunks)
+    first, clips = peek(map(as_clips, chunks))
+    if first is None:
+        return
     if window is None:
-        if (first := next(clips, None)) is None:
-            return
         window = min(max(_WINDOW_PIXELS // first.shape[-2:].numel(), 16), 150)
-        clips = chain([first], clips)
     require_count("window", window, least=2)
     for video, _ in batched_windows(clips, window, 0):
         require_picture_values("video", video)
