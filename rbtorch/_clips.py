@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from itertools import chain, starmap
 
 import torch
 from torch import Tensor
@@ -46,10 +46,11 @@ def windows(
     for chunk in chunks:
         pending.extend(chunk.unbind())
         while len(pending) >= done + size + max(context, least):
-            window, run = torch.stack(pending[: done + size + context]), slice(done, done + size)
+            # In a list, so that no name here keeps the window alive while the next one fills.
+            window, run = [torch.stack(pending[: done + size + context])], slice(done, done + size)
             done = min(context, run.stop)
             pending = pending[run.stop - done :]
-            yield window, run
+            yield window.pop(), run
     if len(pending) > done:
         yield torch.stack(pending), slice(done, None)
 
@@ -57,4 +58,7 @@ def windows(
 def map_windows(
     function: Callable[[Tensor], Tensor], chunks: Iterable[Tensor], size: int, context: int
 ) -> Iterator[Tensor]:
-    return (function(window)[run] for window, run in windows(chunks, size, context))
+    def apply(window: Tensor, run: slice) -> Tensor:
+        return function(window)[run].clone()  # a view would keep the context's memory
+
+    return starmap(apply, windows(chunks, size, context))

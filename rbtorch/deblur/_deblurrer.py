@@ -27,7 +27,7 @@ _CLASSICAL_STEPS, _LEARNED_STEPS = 10, 2
 LEAST_NOISE = 0.002  # 8-bit rounding, and the error of an estimated kernel
 _LEAST_UNKNOWN_NOISE = 0.01  # lossy codecs leave errors that no estimate of white noise sees
 _VIEW_GAIN = 16.0  # brings the prior's inputs to about unit size
-_WINDOW_PIXELS, _TILE_ENTRIES, _GROUP_ENTRIES = 1 << 25, 1 << 21, 1 << 18
+_WINDOW_PIXELS, _TILE_ENTRIES, _GROUP_ENTRIES = 1 << 24, 1 << 21, 1 << 18
 
 
 def _detail(x: RBTensor) -> RBTensor:
@@ -182,13 +182,16 @@ class Deblurrer(Filter):
 
     def _window(self, pixels: int) -> tuple[int, int]:
         reach = len(self.time) // 2
-        size, context = (32, min(2 + 2 * reach, 10)) if reach else (16, 1)
-        return min(size, max(8, _WINDOW_PIXELS // pixels - 2 * context)), context
+        room = _WINDOW_PIXELS // pixels
+        size, context = (32, min(2 + 2 * reach, 10, max(6, room // 4))) if reach else (16, 1)
+        return min(size, max(8, room - 2 * context)), context
 
     def _restore_window(self, video: Tensor) -> Tensor:
         """Overlapping tiles keep the working memory the same at any frame size."""
         noise, result = self._noise_of(video), torch.empty_like(video)
-        side = math.isqrt(_TILE_ENTRIES // len(video))
+        # Where the window itself is over its budget, the tiles make room.
+        entries = _TILE_ENTRIES // (4 if video.numel() > 4 * _WINDOW_PIXELS else 1)
+        side = math.isqrt(entries // len(video))
         rows, columns = (
             _spans(length, side, 16 + taps // 4 * 4)
             for length, taps in zip(video.shape[-2:], self.space.shape)

@@ -71,8 +71,10 @@ def plot_psnr(clips: Clips, *, reference: Tensor) -> "Figure":
     curves = (psnr(reference, clip, per_frame=True) for clip in named.values())
     lines = [axes.plot(frames, curve.numpy(), marker=".")[0] for curve in curves]
     if any(named):
-        for text in figure.legend(lines, list(named), loc="outside right upper").get_texts():
-            text.set_parse_math(False)
+        # Set afterwards, because older matplotlib drops a label that starts with an underscore.
+        legend = figure.legend(lines, ["label"] * len(lines), loc="outside right upper")
+        for text, label in zip(legend.get_texts(), named):
+            text.set(text=label, parse_math=False)
     _finish(axes, "frame", "PSNR (dB)")
     return figure
 
