@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 import rbtorch as rb
+from rbtorch._clips import mirrored
 
 _PACKAGES = "rbtorch", "torch", "numpy", "av", "quatica", "mprod-package", "deepinv"
 
@@ -37,8 +38,7 @@ class Setting:
         clip = rb.video.read(self.clips[which], count=count).frames
         if clip.shape[-2:] != size:
             clip = interpolate(clip, size, mode="bicubic", antialias=True).clamp(0, 1)
-        order = torch.arange(count) % (2 * len(clip))
-        return clip[torch.minimum(order, 2 * len(clip) - 1 - order)]
+        return mirrored(clip, 0, 0, count)
 
     def name(self, which: int) -> str:
         return re.sub(r"[^\w .-]", "_", self.clips[which].stem)

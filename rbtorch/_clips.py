@@ -27,6 +27,13 @@ def as_clip(name: str, video: Tensor) -> Tensor:
     return video
 
 
+def mirrored(x: Tensor, dim: int, start: int, stop: int) -> Tensor:
+    """Positions ``start`` to ``stop`` along ``dim``, reflected at the ends as often as needed."""
+    size = x.shape[dim]
+    order = torch.arange(start, stop, device=x.device) % (2 * size)
+    return x.index_select(dim, torch.minimum(order, 2 * size - 1 - order))
+
+
 def peek(chunks: Iterator[Tensor]) -> tuple[Tensor | None, Iterator[Tensor]]:
     """The first chunk, if any, and an iterator that still yields it."""
     first = next(chunks, None)

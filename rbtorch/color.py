@@ -13,14 +13,13 @@ from torch import Tensor
 from rbtorch._checks import require_choice
 from rbtorch._kernels.autograd import Kernel
 from rbtorch._kernels.memory import empty
-from rbtorch._kernels.workers import for_each
+from rbtorch._kernels.workers import for_each, has_large_frames
 from rbtorch.tensor import RBTensor, complex_dtype, require_rb
 
 Embedding = Literal["paper", "luma"]
 EMBEDDINGS = ("paper", "luma")
 
 _LUMA, _GREEN = (2 / 3) ** 0.5, (1 / 3) ** 0.5
-_LARGE_FRAME = 1 << 15
 
 
 def _embed(video: Tensor, embedding: Embedding) -> tuple[tuple[Tensor, Tensor], ...]:
@@ -39,12 +38,6 @@ def _embed_adjoint(c1: Tensor, c2: Tensor, embedding: Embedding) -> list[Tensor]
         return [c1.imag + c2.imag, c1.real - c2.real, c1.imag - c2.imag]
     luma, tint = c1.real * _LUMA, c2.imag * _GREEN
     return [luma + tint + c2.real, luma - 2 * tint, luma + tint - c2.real]
-
-
-def _is_large(planes: Tensor) -> bool:
-    """Large frames are converted one at a time, so that the temporaries stay in the cache."""
-    large = planes.shape[-2] * planes.shape[-1] >= _LARGE_FRAME
-    return large and planes.is_cpu and not torch.compiler.is_compiling()
 
 
 def _frames(shape: torch.Size) -> Iterator[tuple[int, ...]]:
@@ -135,7 +128,7 @@ def from_rgb(video: Tensor, *, embedding: Embedding = "paper") -> RBTensor:
     """
     require_choice("embedding", embedding, EMBEDDINGS)
     video = as_float_video("video", video)
-    if _is_large(video):
+    if has_large_frames(video):
         return RBTensor(*_Embed.apply(video, embedding, 1.0))
     first, second = _embed(video, embedding)
     return RBTensor(torch.complex(*first), torch.complex(*second))
@@ -150,6 +143,6 @@ def to_rgb(A: RBTensor, *, embedding: Embedding = "paper") -> Tensor:
     require_rb("A", A)
     if A.ndim < 2:
         raise ValueError(f"A must have shape (*, H, W), got {tuple(A.shape)}")
-    if _is_large(A.c1):
+    if has_large_frames(A.c1):
         return _EmbedAdjoint.apply(A.c1, A.c2, embedding, 0.5)
     return torch.stack(_embed_adjoint(A.c1, A.c2, embedding), -3) * 0.5

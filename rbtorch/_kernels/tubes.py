@@ -11,10 +11,9 @@ from rbtorch._kernels.autograd import Kernel, is_tracked
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.matmul import product as chunk_product
 from rbtorch._kernels.memory import empty
-from rbtorch._kernels.workers import for_each
+from rbtorch._kernels.workers import for_each, has_large_frames
 
 _SHORT_TUBE = 64  # up to this length one matrix product beats a strided FFT
-_LARGE_FRAME = 1 << 15
 _BLOCK_ENTRIES = 1 << 17
 
 
@@ -123,8 +122,7 @@ class _Split(Kernel):
 
 
 def _is_large(x: Tensor) -> bool:
-    large = x.shape[-2] * x.shape[-1] >= _LARGE_FRAME
-    return large and x.shape[-3] > 1 and x.is_cpu and not torch.compiler.is_compiling()
+    return x.shape[-3] > 1 and has_large_frames(x)
 
 
 def transform_and_stack(parts: list[Tensor], kind: str) -> Tensor:

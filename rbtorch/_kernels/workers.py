@@ -16,6 +16,7 @@ T = TypeVar("T")
 
 _LEAST_WORK = 500_000  # multiplications below which waking the workers costs more than it saves
 _CHUNK_ENTRIES = 1 << 17  # about what a core's cache holds
+_LARGE_FRAME = 1 << 15
 _pool_lock = threading.Lock()
 
 
@@ -36,6 +37,12 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:
     spare.start()
     spare.join()
     return pool
+
+
+def has_large_frames(x: Tensor) -> bool:
+    """Whether to take ``(*, m, n)`` in pieces on the workers, so that temporaries stay in cache."""
+    large = x.shape[-2] * x.shape[-1] >= _LARGE_FRAME
+    return large and x.is_cpu and not torch.compiler.is_compiling()
 
 
 def for_each(task: Callable[[T], object], items: Iterable[T]) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rbtorch._checks import require_count
-from rbtorch._clips import as_clip, map_windows
+from rbtorch._clips import as_clip, map_windows, mirrored
 from rbtorch.deblur._noise import require_noise
 from rbtorch.deblur._operator import fast_length, transfer_function
 from rbtorch.deblur._specs import LARGEST_SIDE, MOST_FRAMES, parse_spec
@@ -95,10 +95,8 @@ def convolve_time(frames: Tensor, taps: Tensor) -> Tensor:
     return result
 
 
-def _mirrored(x: Tensor, dim: int, reach: int) -> Tensor:
-    size = x.shape[dim]
-    order = torch.arange(-reach, size + reach, device=x.device) % (2 * size)
-    return x.index_select(dim, torch.minimum(order, 2 * size - 1 - order)) if reach else x
+def _with_margins(x: Tensor, dim: int, reach: int) -> Tensor:
+    return mirrored(x, dim, -reach, x.shape[dim] + reach) if reach else x
 
 
 def blur_stream(
@@ -112,14 +110,14 @@ def blur_stream(
 
     def finish(frame: Tensor) -> Tensor:
         for dim in (-2, -1):
-            frame = _mirrored(frame, dim, kernel.space.shape[dim] // 2)
+            frame = _with_margins(frame, dim, kernel.space.shape[dim] // 2)
         frame = convolve_space(frame, kernel.space)
         if noise:
             frame = frame + noise * torch.randn(frame.shape, generator=generator).to(frame)
         return frame.clamp(0, 1)
 
     def mix_frames(frames: Tensor) -> Tensor:
-        return convolve_time(_mirrored(frames, 0, reach), kernel.time)
+        return convolve_time(_with_margins(frames, 0, reach), kernel.time)
 
     mixed = map_windows(mix_frames, (as_clip("video", chunk) for chunk in chunks), 4, reach)
     return (torch.stack([finish(frame) for frame in chunk]) for chunk in mixed)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from rbtorch._clips import mirrored
 from rbtorch.color import as_float_video, from_rgb, to_rgb
 from rbtorch.deblur._filter import Filter
 from rbtorch.nn import LeastSquaresFilter
@@ -36,10 +37,8 @@ class PaperFilter(Filter):
         return torch.cat([self._group(group) for group in video.split(self.layer.tubes, -4)], -4)
 
     def _group(self, group: Tensor) -> Tensor:
-        count = group.shape[-4]
-        order = torch.arange(self.layer.tubes, device=group.device) % (2 * count)
-        whole = group.index_select(-4, torch.minimum(order, 2 * count - 1 - order))
-        return to_rgb(self.layer(from_rgb(whole))).narrow(-4, 0, count)
+        whole = mirrored(group, -4, 0, self.layer.tubes)
+        return to_rgb(self.layer(from_rgb(whole))).narrow(-4, 0, group.shape[-4])
 
     def _window(self, pixels: int) -> tuple[int, int]:
         return self.layer.tubes, 0
