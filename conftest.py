@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from threadpoolctl import threadpool_limits
 
 import rbtorch
 
@@ -9,6 +10,14 @@ import rbtorch
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def tuned_on_two_threads():
+    # Not torch.set_num_threads, after which torch's own batched LU can fail.
+    torch.get_num_threads()
+    with threadpool_limits(2, "openmp"), rbtorch.set_tuned_routes(True):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -1,9 +1,11 @@
 """Reduced biquaternion tensors for PyTorch.
 
-Names load on first use, so that ``rbtorch --help`` answers without importing torch.
+The applications load on first use.
 """
 
+import sys
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
@@ -17,11 +19,13 @@ if TYPE_CHECKING:
     import rbtorch.recover as recover
     import rbtorch.transforms as transforms
     import rbtorch.video as video
+    from rbtorch._kernels.backend import set_tuned_routes
     from rbtorch.color import from_rgb, to_rgb
     from rbtorch.creation import eye, rand, randn, zeros
     from rbtorch.tensor import RBTensor, allclose, cat, stack
 
 _HOMES = {
+    "_kernels.backend": ("set_tuned_routes",),
     "color": ("from_rgb", "to_rgb"),
     "creation": ("eye", "rand", "randn", "zeros"),
     "tensor": ("RBTensor", "allclose", "cat", "stack"),
@@ -41,6 +45,7 @@ __all__ = [
     "rand",
     "randn",
     "recover",
+    "set_tuned_routes",
     "stack",
     "to_rgb",
     "transforms",
@@ -61,3 +66,10 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+# torch.load and exported programs need the types and operators to be registered already. The
+# command waits, so that `rbtorch --help` answers without importing torch.
+_program = Path(sys.argv[0]).stem if sys.argv else ""
+if not (_program == "rbtorch" or (_program == "-m" and "rbtorch" in sys.orig_argv)):
+    import_module("rbtorch.linalg")

@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from rbtorch._kernels.backend import values
+from rbtorch._kernels.kernel import has_values
+
 if TYPE_CHECKING:
     from rbtorch.tensor import RBTensor
 
@@ -24,8 +27,7 @@ def _entry(tensor: "RBTensor") -> str:
 
 
 def _has_values(tensor: "RBTensor") -> bool:
-    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(tensor.c1)
-    return tensor.numel() > 0 and not tensor.c1.is_meta and not wrapped
+    return has_values(tensor.c1) and tensor.numel() > 0 and values(tensor.c1) is tensor.c1
 
 
 def _summary(tensor: "RBTensor") -> str:

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from rbtorch._checks import require_choice
-from rbtorch._kernels.autograd import Kernel
-from rbtorch._kernels.memory import empty
+from rbtorch._halves import real_dtype
+from rbtorch._kernels.backend import empty
+from rbtorch._kernels.kernel import Kernel
 from rbtorch._kernels.workers import for_each, has_large_frames
-from rbtorch.tensor import RBTensor, complex_dtype, require_rb
+from rbtorch.tensor import RBTensor, complex_dtype, paired, require_rb
 
 Embedding = Literal["paper", "luma"]
 EMBEDDINGS = ("paper", "luma")
@@ -107,7 +108,7 @@ def as_float_video(name: str, video: Tensor) -> Tensor:
         hint = f"; it looks channels-last, so pass {name}.movedim(-1, -3)" if last else ""
         raise ValueError(f"{name} must have shape (*, 3, H, W), got {tuple(video.shape)}{hint}")
     if video.dtype == torch.uint8:
-        return video.to(complex_dtype(torch.get_default_dtype()).to_real()) / 255
+        return video.to(real_dtype(torch.get_default_dtype())) / 255
     if not video.is_floating_point():
         raise TypeError(f"{name} must be floating point or uint8, got {video.dtype}")
     return video if video.dtype == torch.float64 else video.float()
@@ -129,9 +130,9 @@ def from_rgb(video: Tensor, *, embedding: Embedding = "paper") -> RBTensor:
     require_choice("embedding", embedding, EMBEDDINGS)
     video = as_float_video("video", video)
     if has_large_frames(video):
-        return RBTensor(*_Embed.apply(video, embedding, 1.0))
+        return paired(*_Embed.apply(video, embedding, 1.0))
     first, second = _embed(video, embedding)
-    return RBTensor(torch.complex(*first), torch.complex(*second))
+    return paired(torch.complex(*first), torch.complex(*second))
 
 
 def to_rgb(A: RBTensor, *, embedding: Embedding = "paper") -> Tensor:

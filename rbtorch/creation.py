@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.types import Device
 
 from rbtorch._checks import require_count
-from rbtorch.tensor import RBTensor, complex_dtype
-from rbtorch.transforms import Transform, from_spectrum, require_transform
+from rbtorch._halves import real_dtype
+from rbtorch.tensor import RBTensor, complex_dtype, paired
+from rbtorch.transforms import Transform, resolve
 
 Size = int | Sequence[int]
 
@@ -24,7 +25,7 @@ def _filled(
     fill: Callable[..., Tensor], size: tuple[Size, ...], dtype: torch.dtype | None, **options: Any
 ) -> RBTensor:
     shape = size[0] if len(size) == 1 and isinstance(size[0], Sequence) else size
-    return RBTensor.from_components(fill((*shape, 4), dtype=_dtype(dtype).to_real(), **options))
+    return RBTensor.from_components(fill((*shape, 4), dtype=real_dtype(_dtype(dtype)), **options))
 
 
 def zeros(
@@ -81,11 +82,8 @@ def eye(
     """
     require_count("n", n, least=0)
     require_count("tubes", tubes, least=1)
-    require_transform(transform)
     matrix = torch.eye(n, dtype=_dtype(dtype), device=device)
-    if transform == "dft":
-        tube = zeros(tubes, 1, 1, dtype=dtype, device=device)
-        tube[0] = 1
-    else:
-        tube = from_spectrum(matrix.new_ones(2, tubes, 1, 1), transform=transform)
-    return (tube * matrix).requires_grad_(requires_grad)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not requires_grad):  # then it is a leaf
+        half = resolve(transform, tubes, matrix).unit_tube(tubes, matrix) * matrix
+    identity = paired(half, half.clone())
+    return identity.requires_grad_() if requires_grad else identity

@@ -1,41 +1,47 @@
 """The reduced biquaternion tensor and its elementwise algebra."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from numbers import Number
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
-from rbtorch import _formatting, _interop
+from rbtorch import _formatting, _functions
+from rbtorch._halves import (
+    COMPLEX,
+    by_halves,
+    complex_dtype,
+    independent,
+    matching_pair,
+    shares_memory,
+)
+from rbtorch._kernels.backend import register_pair
 
 Operand: TypeAlias = "RBTensor | Tensor | complex"
 
-_COMPLEX = (torch.complex64, torch.complex128)
+__all__ = ["RBTensor", "allclose", "cat", "complex_dtype", "stack"]
 
 
-def complex_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The complex type that holds ``dtype``; half precision is computed in single."""
-    return torch.complex128 if dtype in (torch.float64, torch.complex128) else torch.complex64
+def _method(name: str) -> Callable[..., "RBTensor"]:
+    def method(self: "RBTensor", *args: Any, **kwargs: Any) -> "RBTensor":
+        return by_halves(lambda half, *a, **k: getattr(half, name)(*a, **k), self, *args, **kwargs)
+
+    method.__name__, method.__doc__ = name, f"As :meth:`torch.Tensor.{name}`."
+    return method
 
 
-def _matching_pair(names: str, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-    if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
-        found = f"{type(first).__name__} and {type(second).__name__}"
-        raise TypeError(f"{names} must be torch tensors, got {found}")
-    if first.shape != second.shape:
-        found = f"{tuple(first.shape)} and {tuple(second.shape)}"
-        raise ValueError(f"{names} must have the same shape, got {found}")
-    if first.device != second.device:
-        raise ValueError(f"{names} must be on one device, got {first.device} and {second.device}")
-    if first.dtype == second.dtype and first.dtype in _COMPLEX:
-        return first, second
-    dtype = complex_dtype(first.dtype)
-    if dtype != complex_dtype(second.dtype):
-        raise TypeError(f"{names} must have one precision, got {first.dtype} and {second.dtype}")
-    return first.to(dtype), second.to(dtype)
+def _refuse_as(kind: str) -> property:
+    """Torch marks a tensor-like object this way, and would then never train, move or save it."""
+
+    def refuse(self: "RBTensor", _: object) -> None:
+        raise TypeError(f"an RBTensor cannot be a torch.nn.{kind}; use rbtorch.nn.{kind}")
+
+    return property(lambda self: False, refuse)
 
 
+@dataclass(init=False, repr=False, eq=False)  # DDP and Lightning look inside dataclasses
 class RBTensor:
     """A tensor of reduced biquaternions, ``c1 e1 + c2 e2`` with ``e1, e2 = (1 ± j) / 2``.
 
@@ -44,7 +50,7 @@ class RBTensor:
 
     Args:
         c1: a complex64 or complex128 tensor. A real one is converted.
-        c2: a tensor of the same shape, precision and device.
+        c2: a tensor of the same shape, precision and device. It is copied if it overlaps ``c1``.
 
     Example:
         >>> j = rb.RBTensor.from_components(torch.tensor([0.0, 0.0, 1.0, 0.0]))
@@ -52,12 +58,14 @@ class RBTensor:
         tensor([1., 2., 0., 0.])
     """
 
+    c1: Tensor
+    c2: Tensor
+
     __array_ufunc__ = None  # NumPy scalars must defer to the reflected operators
+    _is_param, _is_buffer = _refuse_as("Parameter"), _refuse_as("Buffer")
 
     def __init__(self, c1: Tensor, c2: Tensor) -> None:
-        self.c1, self.c2 = _matching_pair("c1 and c2", c1, c2)
-        if self.c1 is self.c2:  # a write to one half must not reach the other
-            self.c2 = self.c2.clone()
+        self.c1, self.c2 = independent(*matching_pair("c1 and c2", c1, c2))
 
     @staticmethod
     def from_components(q: Tensor) -> "RBTensor":
@@ -67,7 +75,7 @@ class RBTensor:
         if q.shape[-1:] != (4,):
             raise ValueError(f"q must have shape (..., 4) for 1, i, j, k, got {tuple(q.shape)}")
         one, i, j, k = (q if q.dtype == torch.float64 else q.float()).unbind(-1)
-        return RBTensor(torch.complex(one + j, i + k), torch.complex(one - j, i - k))
+        return paired(torch.complex(one + j, i + k), torch.complex(one - j, i - k))
 
     def components(self) -> Tensor:
         """Real ``(..., 4)``: the coefficients of 1, i, j and k."""
@@ -77,8 +85,8 @@ class RBTensor:
     @staticmethod
     def from_parts(a: Tensor, b: Tensor) -> "RBTensor":
         """From the complex tensors of the form ``a + j b``."""
-        a, b = _matching_pair("a and b", a, b)
-        return RBTensor(a + b, a - b)
+        a, b = matching_pair("a and b", a, b)
+        return paired(a + b, a - b)
 
     def parts(self) -> tuple[Tensor, Tensor]:
         """The complex tensors of the form ``a + j b``."""
@@ -112,9 +120,11 @@ class RBTensor:
     @property
     def grad(self) -> "RBTensor | None":
         """``RBTensor(c1.grad, c2.grad)``, which is half the gradient by the four components."""
-        if self.c1.grad is None and self.c2.grad is None:
+        halves = self.c1, self.c2
+        is_dropped = any(not (c.is_leaf or c.retains_grad) for c in halves)
+        if all(c.grad is None for c in halves) or is_dropped:
             return None
-        return self._map(lambda c: torch.zeros_like(c) if c.grad is None else c.grad)
+        return RBTensor(*(torch.zeros_like(c) if c.grad is None else c.grad for c in halves))
 
     @grad.setter
     def grad(self, value: "RBTensor | None") -> None:
@@ -133,12 +143,12 @@ class RBTensor:
         return self.shape if dim is None else self.shape[dim]
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "RBTensor":
-        return RBTensor(function(self.c1), function(self.c2))
+        return paired(function(self.c1), function(self.c2))
 
     def _zip(self, other: Operand, function: Callable[[Any, Any], Tensor]) -> "RBTensor":
         if isinstance(other, RBTensor):
-            return RBTensor(function(self.c1, other.c1), function(self.c2, other.c2))
-        if isinstance(other, Tensor | Number):
+            return paired(function(self.c1, other.c1), function(self.c2, other.c2))
+        if isinstance(other, (Tensor, Number)):
             return self._map(lambda c: function(c, other))
         return NotImplemented
 
@@ -158,7 +168,7 @@ class RBTensor:
         return self._zip(other, torch.div)
 
     def __rtruediv__(self, other: Operand) -> "RBTensor":
-        return self._zip(other, lambda c, x: c.reciprocal() * x)
+        return self._zip(other, lambda c, x: torch.div(x, c))
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -176,10 +186,25 @@ class RBTensor:
         return self._update(other, Tensor.div_)
 
     def _update(self, other: Operand, function: Callable[[Any, Any], Tensor]) -> "RBTensor":
-        return NotImplemented if self._zip(other, function) is NotImplemented else self
+        result = self._zip(self._apart_from(other), function)
+        return NotImplemented if result is NotImplemented else self
+
+    def _apart_from(self, other: Operand) -> Operand:
+        """Writing ``c1`` must not change what is then written to ``c2``."""
+        second = other.c2 if isinstance(other, RBTensor) else other
+        if (
+            isinstance(other, (RBTensor, Tensor))
+            and isinstance(second, Tensor)
+            and shares_memory(self.c1, second)
+        ):
+            return other.clone()
+        return other
+
+    def __pow__(self, exponent: Operand) -> "RBTensor":
+        return self._zip(exponent, torch.pow)
 
     def __eq__(self, other: Any) -> Tensor:  # type: ignore[override]
-        if not isinstance(other, RBTensor | Tensor | Number):
+        if not isinstance(other, (RBTensor, Tensor, Number)):
             return NotImplemented
         first, second = (other.c1, other.c2) if isinstance(other, RBTensor) else (other, other)
         return self.c1.eq(first) & self.c2.eq(second)  # type: ignore[arg-type]
@@ -211,10 +236,17 @@ class RBTensor:
     __abs__ = abs
 
     @property
+    def mT(self) -> "RBTensor":
+        """Each frame transposed. Unlike :attr:`mH`, it keeps the frames' order."""
+        if self.ndim < 2:
+            raise ValueError(f"a transpose needs shape (*, n1, n2), got {tuple(self.shape)}")
+        return self._map(lambda c: c.mT)
+
+    @property
     def mH(self) -> "RBTensor":
         """The paper's conjugate transpose: of each frame, with frames 2 to ``n3`` reversed."""
         if self.ndim < 3:
-            raise ValueError(f"mH needs shape (*, n3, n1, n2), got {tuple(self.shape)}")
+            return self.mT.conj()
         order = -torch.arange(self.shape[-3], device=self.device)
         return self._map(lambda c: c.mT[..., order, :, :]).conj()
 
@@ -231,8 +263,9 @@ class RBTensor:
         return self._map(lambda c: c[index])
 
     def __setitem__(self, index: Any, value: Operand) -> None:
+        value = self._apart_from(value)
         if isinstance(value, Tensor):
-            value = RBTensor(value, value)
+            value = paired(*matching_pair("value", value, value))
         if isinstance(value, RBTensor):
             self.c1[index], self.c2[index] = value.c1, value.c2
         else:
@@ -276,15 +309,15 @@ class RBTensor:
 
     def unbind(self, dim: int = 0) -> tuple["RBTensor", ...]:
         """As :meth:`torch.Tensor.unbind`."""
-        return tuple(map(RBTensor, self.c1.unbind(dim), self.c2.unbind(dim)))
+        return tuple(map(paired, self.c1.unbind(dim), self.c2.unbind(dim)))
 
     def split(self, size: int | list[int], dim: int = 0) -> tuple["RBTensor", ...]:
         """As :meth:`torch.Tensor.split`."""
-        return tuple(map(RBTensor, self.c1.split(size, dim), self.c2.split(size, dim)))
+        return tuple(map(paired, self.c1.split(size, dim), self.c2.split(size, dim)))
 
     def chunk(self, chunks: int, dim: int = 0) -> tuple["RBTensor", ...]:
         """As :meth:`torch.Tensor.chunk`."""
-        return tuple(map(RBTensor, self.c1.chunk(chunks, dim), self.c2.chunk(chunks, dim)))
+        return tuple(map(paired, self.c1.chunk(chunks, dim), self.c2.chunk(chunks, dim)))
 
     def sum(self, dim: Any = None, keepdim: bool = False) -> "RBTensor":
         """As :meth:`torch.Tensor.sum`."""
@@ -294,15 +327,38 @@ class RBTensor:
         """As :meth:`torch.Tensor.mean`."""
         return self._map(lambda c: c.mean(dim, keepdim))
 
+    def view(self, *shape: Any) -> "RBTensor":
+        """As :meth:`torch.Tensor.view`, for shapes only."""
+        if any(isinstance(size, torch.dtype) for size in shape):
+            raise TypeError("an RBTensor has no view as another dtype; use .components()")
+        return self._map(lambda c: c.view(*shape))
+
+    flip, roll, repeat = _method("flip"), _method("roll"), _method("repeat")
+    diagonal, narrow = _method("diagonal"), _method("narrow")
+    exp, log, pow, sqrt = _method("exp"), _method("log"), _method("pow"), _method("sqrt")
+    cuda = _method("cuda")
+
+    def isfinite(self) -> Tensor:
+        """Whether all four components of each entry are finite."""
+        return self.c1.isfinite() & self.c2.isfinite()
+
+    def double(self) -> "RBTensor":
+        """In ``torch.complex128``."""
+        return self.to(torch.complex128)
+
+    def float(self) -> "RBTensor":
+        """In ``torch.complex64``."""
+        return self.to(torch.complex64)
+
     def to(self, *args: Any, **kwargs: Any) -> "RBTensor":
         """As :meth:`torch.Tensor.to`. A real dtype stands for the complex one of its precision."""
 
         def keep_complex(value: Any) -> list[Any]:
-            if isinstance(value, Tensor | RBTensor):
+            if isinstance(value, (Tensor, RBTensor)):
                 return [value.device, complex_dtype(value.dtype)]
             if not isinstance(value, torch.dtype):
                 return [value]
-            if value not in (*_COMPLEX, torch.float32, torch.float64):
+            if value not in (*COMPLEX, torch.float32, torch.float64):
                 raise TypeError(f"dtype must be of single or double precision, got {value}")
             return [complex_dtype(value)]
 
@@ -346,12 +402,14 @@ class RBTensor:
     def __torch_function__(
         cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if function not in _TORCH_FUNCTIONS:
-            raise TypeError(
-                f"torch function {getattr(function, '__name__', function)!r} does not support "
-                "RBTensor; see rbtorch.linalg and rbtorch.nn, or apply it to .components()"
-            )
-        return _TORCH_FUNCTIONS[function](*args, **(kwargs or {}))
+        return _functions.call(function, args, kwargs or {})
+
+
+def paired(c1: Tensor, c2: Tensor) -> RBTensor:
+    """Without the constructor's checks, for complex halves that are known to match and be apart."""
+    tensor = object.__new__(RBTensor)
+    tensor.c1, tensor.c2 = c1, c2
+    return tensor
 
 
 def require_rb(name: str, value: object) -> None:
@@ -365,7 +423,7 @@ def require_rb(name: str, value: object) -> None:
 def _join(function: Callable[..., Tensor], tensors: Sequence[RBTensor], dim: int) -> RBTensor:
     for index, tensor in enumerate(tensors):
         require_rb(f"tensors[{index}]", tensor)
-    return RBTensor(function([t.c1 for t in tensors], dim), function([t.c2 for t in tensors], dim))
+    return paired(function([t.c1 for t in tensors], dim), function([t.c2 for t in tensors], dim))
 
 
 def cat(tensors: Sequence[RBTensor], dim: int = 0) -> RBTensor:
@@ -391,23 +449,12 @@ def allclose(A: RBTensor, B: RBTensor, *, rtol: float = 1e-5, atol: float | None
     return bool(((A - B).abs() <= atol + rtol * B.abs()).all())
 
 
-_METHODS = "abs clone conj detach flatten mean movedim numel permute reshape squeeze sum transpose"
-_TORCH_FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    **{getattr(torch, name): getattr(RBTensor, name) for name in _METHODS.split()},
-    torch.chunk: RBTensor.chunk,
-    torch.unbind: RBTensor.unbind,
-    torch.unflatten: RBTensor.unflatten,
-    torch.unsqueeze: RBTensor.unsqueeze,
-    torch.neg: RBTensor.__neg__,
-    torch.matmul: RBTensor.__matmul__,
-    torch.add: lambda a, b, *, alpha=1: a + b * alpha,
-    torch.sub: lambda a, b, *, alpha=1: a - b * alpha,
-    torch.mul: lambda a, b: a * b,
-    torch.div: lambda a, b: a / b,
-    torch.zeros_like: lambda a: a._map(torch.zeros_like),
-    torch.cat: cat,
-    torch.stack: stack,
-    torch.allclose: allclose,
-}
+def _refuse_as_buffer(module: torch.nn.Module, name: str, buffer: object) -> None:
+    if isinstance(buffer, RBTensor):
+        raise TypeError(f"an RBTensor cannot be the buffer {name!r}; use rbtorch.nn.Buffer")
 
-_interop.register(RBTensor, stack)
+
+_functions.register(RBTensor, {torch.cat: cat, torch.stack: stack, torch.allclose: allclose})
+register_pair(RBTensor, stack)
+torch.serialization.add_safe_globals([RBTensor])
+torch.nn.modules.module.register_module_buffer_registration_hook(_refuse_as_buffer)

@@ -1,32 +1,68 @@
 """The transforms along the tubes that turn the Ht-product into matrix products.
 
-``"dft"`` is the paper's, whose product wraps the last frame round to the first. ``"dct"``, the
-type II cosine transform, does not. Both are √n3 times a unitary matrix, so the first slice of
-either is the sum of the frames.
+Every ``transform=`` takes one of these:
+
+- ``"dft"``, the paper's, whose product wraps the last frame round to the first.
+- ``"dct"``, the type II cosine transform, whose product does not. Both are √n3 times a unitary
+  matrix, so the first slice of either is the sum of the frames.
+- An invertible ``(n3, n3)`` matrix ``M``, real or complex. Slice ``s`` is ``Σ_t M[s, t] A[t]``.
+- A function or module of no arguments that returns such a matrix, such as
+  :class:`rbtorch.nn.UnitaryTransform`.
 """
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 from torch import Tensor
 
-from rbtorch._checks import require_choice
-from rbtorch._kernels.tubes import invert_and_unstack, transform_and_stack
-from rbtorch.tensor import RBTensor, require_rb
+from rbtorch._kernels.transform import NAMED, Matrix, TubeTransform
+from rbtorch.tensor import RBTensor, paired, require_rb
 
 __all__ = ["from_spectrum", "to_spectrum"]
 
-Transform = Literal["dft", "dct"]
+Transform: TypeAlias = Literal["dft", "dct"] | Tensor | Callable[[], Tensor] | TubeTransform
 
 
 def require_transform(transform: object) -> None:
-    require_choice("transform", transform, ("dft", "dct"))
+    if isinstance(transform, Tensor):
+        if transform.ndim != 2 or transform.shape[0] != transform.shape[1]:
+            raise ValueError(f"transform must be a square matrix, got {tuple(transform.shape)}")
+    elif not (
+        transform in NAMED
+        if isinstance(transform, str)
+        else isinstance(transform, TubeTransform) or callable(transform)
+    ):
+        raise ValueError(
+            f"transform must be 'dft' or 'dct', a matrix as a torch tensor, "
+            f"or a function that returns one, got {transform!r}"
+        )
+
+
+def resolve(transform: Transform, length: int, like: Tensor) -> TubeTransform:
+    """For tubes of this length, with the dtype and device of ``like``."""
+    require_transform(transform)
+    if isinstance(transform, str):
+        return NAMED[transform]
+    if isinstance(transform, TubeTransform):
+        return transform
+    matrix = transform if isinstance(transform, Tensor) else transform()
+    if not isinstance(matrix, Tensor) or matrix.shape != (length, length):
+        found = tuple(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
+        raise ValueError(f"transform must be {length}×{length}, to match the tubes, got {found}")
+    return Matrix(matrix.to(like.device, like.dtype))
+
+
+def resolve_for(transform: Transform, A: RBTensor) -> TubeTransform:
+    require_third_order("A", A)
+    return resolve(transform, A.shape[-3], A.c1)
 
 
 def require_third_order(name: str, A: RBTensor) -> None:
     require_rb(name, A)
     if A.ndim < 3 or A.shape[-3] == 0:
         raise ValueError(
-            f"{name} must have shape (*, n3, n1, n2) with at least one frame, got {tuple(A.shape)}"
+            f"{name} must have shape (n1, n2), or (*, n3, n1, n2) with at least one frame, "
+            f"got {tuple(A.shape)}"
         )
 
 
@@ -42,17 +78,19 @@ def to_spectrum(A: RBTensor, *, transform: Transform = "dft") -> Tensor:
         >>> rb.allclose(from_spectrum(slices @ slices.mH @ slices), A @ A.mH @ A)
         True
     """
-    require_third_order("A", A)
-    require_transform(transform)
-    return transform_and_stack([A.c1, A.c2], transform)
+    require_rb("A", A)
+    if A.ndim == 2:
+        return to_spectrum(A[None], transform=transform)[:, 0]
+    return resolve_for(transform, A).forward([A.c1, A.c2])
 
 
 def from_spectrum(slices: Tensor, *, transform: Transform = "dft") -> RBTensor:
     """The inverse of :func:`to_spectrum`."""
-    require_transform(transform)
     if not isinstance(slices, Tensor) or not slices.is_complex():
         found = getattr(slices, "dtype", type(slices).__name__)
         raise TypeError(f"slices must be a complex torch tensor, got {found}")
+    if slices.ndim == 3 and slices.shape[0] == 2:
+        return from_spectrum(slices[:, None], transform=transform)[0]
     if slices.ndim < 4 or slices.shape[-4] != 2 or slices.shape[-3] == 0:
         raise ValueError(f"slices must have shape (*, 2, n3, n1, n2), got {tuple(slices.shape)}")
-    return RBTensor(*invert_and_unstack(slices, transform))
+    return paired(*resolve(transform, slices.shape[-3], slices).inverse(slices))

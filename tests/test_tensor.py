@@ -9,6 +9,7 @@ import torch
 
 import rbtorch as rb
 from tests.oracle import assert_near, multiply, random
+from tests.processes import finish, start
 
 
 def test_product_follows_the_multiplication_table():
@@ -72,6 +73,16 @@ def test_modulus_neither_overflows_nor_vanishes(scale):
         lambda x: torch.add(x.chunk(2, 2)[1], x.split(2, 2)[0].cpu(), alpha=x.size(1) + x.dim()),
         lambda x: torch.stack(list(x), -1),
         lambda x: torch.mul(torch.reshape(x, (-1,)), 2),
+        lambda x: torch.flip(x.flip(0), [1]).roll(1, 2) + torch.roll(x, shifts=2, dims=1),
+        lambda x: torch.split(x, [1, 3], dim=2)[1].mT.repeat(2, 1, 1),
+        lambda x: x.clone().view(6, 4).diagonal(1) + torch.diagonal(x[0])[:3],
+        lambda x: torch.tile(x.narrow(1, 1, 2), (2,)) + torch.narrow(x, 2, 0, 1)[:, :2],
+        lambda x: torch.where(torch.arange(4) > 1, x, 0) + torch.zeros_like(x),
+        lambda x: (
+            torch.nn.functional.pad(x, (1, 2)) + torch.nn.functional.pad(x, (2, 1), "reflect")
+        ),
+        lambda x: torch.einsum("bij,jk->bik", x, torch.arange(8).view(4, 2).double()),
+        lambda x: torch.fft.ifftshift(torch.fft.fftshift(x, 1), 2),
     ],
 )
 def test_shape_operations_act_on_each_component(change):
@@ -148,7 +159,7 @@ def test_survives_copying_pickling_and_safe_loading():
         (lambda: torch.sin(rb.zeros(2)), TypeError, "sin"),
         (lambda: rb.cat([rb.zeros(2), torch.zeros(2)]), TypeError, r"tensors\[1\]"),
         (lambda: rb.zeros(2) + "a", TypeError, "str"),
-        (lambda: rb.zeros(2, 2).mH, ValueError, "n3"),
+        (lambda: rb.zeros(2).mH, ValueError, "n1, n2"),
         (lambda: rb.zeros(2, dtype=torch.int64), TypeError, "int64"),
         (lambda: bool(rb.zeros(2)), TypeError, "allclose"),
     ],
@@ -167,6 +178,98 @@ def test_in_place_arithmetic_writes_through_views_and_keeps_a_leaf_a_leaf():
         A *= 2
     assert A.requires_grad and A.c2.is_leaf
     assert_near(A.detach(), rb.stack([2 - 2 * step, 2 + 0 * step]))
+
+
+def test_einsum_and_bmm_multiply_frame_by_frame():
+    A, B = random(2, 3, 4), random(2, 4, 5)
+    expected = multiply(A.components()[:, :, :, None], B.components()[:, None]).sum(2)
+    assert_near(torch.bmm(A, B).components(), expected)
+    assert_near(torch.einsum("bij,bjk->bik", [A, B]).components(), expected)
+
+
+def test_exp_is_its_series_and_log_pow_and_sqrt_invert():
+    A, term = random(5), torch.tensor([1.0, 0, 0, 0]).expand(5, 4).double()
+    series = term
+    for n in range(1, 40):
+        term = multiply(term, A.components()) / n
+        series = series + term
+    assert_near(torch.exp(A).components(), series)
+    assert_near(A.log().exp(), A)
+    assert_near(multiply(*[torch.sqrt(A).components()] * 2), A.components())
+    assert_near((A**3).components(), multiply(A.pow(2).components(), A.components()))
+
+
+def test_the_fft_multiplies_by_powers_of_a_root_of_unity_in_i():
+    A, angles = random(6), -2 * torch.pi / 6 * torch.outer(*[torch.arange(6.0).double()] * 2)
+    roots = torch.stack([angles.cos(), angles.sin(), 0 * angles, 0 * angles], -1)
+    assert_near(torch.fft.fft(A).components(), multiply(roots, A.components()).sum(1))
+    assert_near(torch.fft.ifft2(torch.fft.fftn(A.view(2, 3))), A.view(2, 3))
+
+
+def test_the_like_family_and_isfinite():
+    A = random(300)
+    assert torch.ones_like(A).components()[0].tolist() == [1, 0, 0, 0]
+    assert torch.full_like(A, 2j, dtype=torch.float32).components()[0].tolist() == [0, 2, 0, 0]
+    assert torch.empty_like(A).shape == A.shape
+    assert torch.rand_like(A).components().mean(0).sub(0.5).abs().max() < 0.1
+    assert torch.randn_like(A).components().std(0).sub(1).abs().max() < 0.2
+    A.c2[1] = torch.inf
+    assert torch.isfinite(A)[:3].tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize(
+    "halves",
+    [
+        lambda z: (z[0], z[0]),
+        lambda z: (z, z.T),
+        lambda z: (z, z.conj()),
+        lambda z: (z[:2], z[1:]),
+        lambda z: (z[0], z[:, 0]),
+        lambda z: (z, torch.from_numpy(z.numpy())),
+    ],
+)
+def test_overlapping_halves_become_independent(halves):
+    A = rb.RBTensor(*halves(torch.zeros(3, 3, dtype=torch.complex64)))
+    A += 1
+    assert (A == 1).all()
+
+
+def test_halves_that_only_share_a_buffer_stay_views_of_it():
+    buffer = torch.zeros(3, 2, dtype=torch.complex64)
+    A = rb.RBTensor(buffer[:, 0], buffer[:, 1])
+    A += 1
+    assert (buffer == 1).all()
+
+
+def test_an_operand_that_aliases_the_other_half_is_read_before_it_is_written():
+    A = random(3)
+    swapped = rb.RBTensor(A.c2, A.c1)
+    expected = A + swapped
+    A += swapped
+    assert_near(A, expected)
+    A = random(3)
+    expected = A * A.c1
+    A *= A.c1
+    assert_near(A, expected)
+
+
+def test_one_leaf_for_both_halves_has_the_gradient_of_each():
+    z = torch.ones(2, dtype=torch.complex128, requires_grad=True)
+    A = rb.RBTensor(z, z)
+    (A.components() * torch.arange(1, 5)).sum().backward()
+    assert (2 * A.grad).components().tolist() == [[1, 2, 3, 4]] * 2
+    assert z.grad.tolist() == [1 + 2j] * 2
+
+
+def test_saved_tensors_and_results_load_after_a_bare_import(tmp_path):
+    A = rb.randn(2, 3, 3)
+    torch.save([A, rb.linalg.svd(A), rb.linalg.lstsq(A, A)], tmp_path / "saved.pt")
+    code = "import rbtorch, torch, sys; print(*(type(x).__name__ for x in torch.load(sys.argv[1])))"
+    assert finish(start("-c", code, tmp_path / "saved.pt")).split() == [
+        "RBTensor",
+        "SVDResult",
+        "LstsqResult",
+    ]
 
 
 def test_equality_is_entry_by_entry():

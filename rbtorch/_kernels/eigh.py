@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._kernels import lapack
-from rbtorch._kernels.autograd import Kernel
+from rbtorch._kernels.kernel import Kernel, new
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.phase import column_phases
 from rbtorch._kernels.tolerance import rank_rtol, reciprocal, tie_width
@@ -14,6 +14,12 @@ from rbtorch._kernels.workers import map_matrices
 
 
 class Eigh(Kernel):
+    name, schema = "eigh", "eigh(Tensor a) -> (Tensor, Tensor)"
+
+    @staticmethod
+    def shapes(a: Tensor) -> tuple[Tensor, ...]:
+        return new(a, a.shape[-1], real=True), a.new_empty(a.shape)
+
     @staticmethod
     def forward(a: Tensor) -> tuple[Tensor, ...]:
         return map_matrices(lapack.eigh, a)

@@ -11,7 +11,7 @@ from functools import wraps
 import torch
 from torch import Tensor
 
-from rbtorch._kernels.autograd import sum_is_finite
+from rbtorch._kernels.kernel import sum_is_finite
 
 Routine = Callable[[Tensor], Sequence[Tensor]]
 

@@ -1,42 +1,32 @@
 """Complex matrix products."""
 
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rbtorch._kernels.autograd import Kernel, refuse_nested_forward_mode, save
+from rbtorch._kernels import backend
+from rbtorch._kernels.kernel import Kernel, refuse_nested_forward_mode, save
 from rbtorch._kernels.workers import map_matrices
 
 _LEAST_MULTIPLICATIONS = 2_000_000
 
 
-@cache
-def _has_fast_real_product() -> bool:
-    return (
-        torch.backends.mkldnn.is_available()
-        and torch.backends.cpu.get_cpu_capability() == "AVX512"
-        and hasattr(torch.ops.mkldnn, "_linear_pointwise")
-    )
-
-
 def _suits_real_product(a: Tensor, b: Tensor) -> bool:
     """On AMD processors oneDNN's real product runs at twice the rate of MKL's complex one."""
     return (
-        a.shape[-2] * a.shape[-1] * b.shape[-1] >= _LEAST_MULTIPLICATIONS
-        and a.is_cpu
+        backend.is_tuned(a, b)
+        and backend.has_fast_real_product()
+        and a.shape[-2] * a.shape[-1] * b.shape[-1] >= _LEAST_MULTIPLICATIONS
         and a.dtype == torch.complex64
-        and not torch.compiler.is_compiling()
         and bool(torch.backends.mkldnn.enabled)
-        and _has_fast_real_product()
     )
 
 
 def _real_product(a: Tensor, b: Tensor) -> Tensor:
     """Real ``a`` times complex ``b``, whose rows are read as interleaved real numbers."""
     columns = torch.view_as_real(b.contiguous()).flatten(1).T
-    result = torch.ops.mkldnn._linear_pointwise(a, columns, None, "none", [], "")
+    result = backend.real_product(a, columns)
     return torch.view_as_complex(result.view(len(a), -1, 2))
 
 

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from rbtorch._kernels import lapack
-from rbtorch._kernels.autograd import anywhere
 from rbtorch._kernels.matmul import matmul, product
 from rbtorch._kernels.tolerance import frobenius, largest, reciprocal
 from rbtorch._kernels.workers import map_matrices
 
 _SMALL = 64
+_DELICATE = 3e4  # a condition number
 _PROBES, _POWER_STEPS = 4, 16
 
 
@@ -50,14 +50,27 @@ def _solve_triangular(t: Tensor, c: Tensor, upper: bool, rtol: float) -> tuple[T
     margin = rtol * largest(norms[..., None])[..., 0] * inverse_norms
     doubtful = ~((norms > 0) & (inverse_norms > 0) & (margin < 1))  # underflow proves nothing
     misfits = torch.zeros_like(norms)
-    if anywhere(doubtful):
+    if doubtful.any():
         # The cut-off needs the largest singular value, so take in every block that may hold it.
         floor = largest(map_matrices(_spectral_norm_floor, t)[0][..., None])[..., 0]
         doubtful |= (norms >= 0.99 * floor) & doubtful.any((-2, -1), keepdim=True)
         u, s, vh = map_matrices(lapack.svd, t[doubtful])
         tops = torch.zeros_like(norms).masked_scatter(doubtful, s[:, 0])[..., None]
-        inverses = reciprocal(s, rtol * largest(tops).expand_as(tops)[doubtful])
-        x[doubtful], misfits[doubtful] = map_matrices(_apply_svd, c[doubtful], u, inverses, vh)
+        cutoffs = rtol * largest(tops).expand_as(tops)[doubtful]
+        inverses = reciprocal(s, cutoffs)
+        # The SVD's own error swamps its small values. So a block of full rank keeps its
+        # substitution, and one that keeps small values is decomposed again in double precision.
+        is_cut = inverses[:, -1] == 0
+        is_delicate = is_cut & (inverses.amax(1) * s[:, 0] > _DELICATE) & t.is_cpu
+        is_delicate &= t.dtype == torch.complex64
+        plain, delicate = (
+            doubtful.masked_scatter(doubtful, m) for m in (is_cut & ~is_delicate, is_delicate)
+        )
+        factors = (factor[is_cut & ~is_delicate] for factor in (u, inverses, vh))
+        x[plain], misfits[plain] = map_matrices(_apply_svd, c[plain], *factors)
+        x[delicate], misfits[delicate] = map_matrices(
+            _solve_in_double, t[delicate], c[delicate], cutoffs[is_delicate]
+        )
     return x, misfits
 
 
@@ -65,6 +78,12 @@ def _apply_svd(c: Tensor, u: Tensor, inverses: Tensor, vh: Tensor) -> list[Tenso
     coordinates = product(u.mH, c)
     dropped = coordinates * (inverses == 0)[:, :, None]
     return [product(vh.mH * inverses[:, None, :], coordinates), frobenius(dropped)]
+
+
+def _solve_in_double(t: Tensor, c: Tensor, cutoffs: Tensor) -> list[Tensor]:
+    u, s, vh = lapack.svd(t.to(torch.complex128))
+    x, misfits = _apply_svd(c.to(u.dtype), u, reciprocal(s, cutoffs.to(s.dtype)), vh)
+    return [x.to(t.dtype), misfits.to(cutoffs.dtype)]
 
 
 def _rotate(a: Tensor, b: Tensor) -> list[Tensor]:
@@ -77,7 +96,7 @@ def _rotate(a: Tensor, b: Tensor) -> list[Tensor]:
 
 def minimum_norm_solution(a: Tensor, b: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
     """``X = A† B`` and the norm of each ``A X - B``. Not differentiable."""
-    if a.is_meta or not a.numel():
+    if not a.numel():
         return a.new_empty(*a.shape[:-2], a.shape[-1], b.shape[-1]), frobenius(b)
     if a.shape[-2] >= a.shape[-1]:
         r, rotated, outside = map_matrices(_rotate, a, b)
@@ -91,7 +110,7 @@ def minimum_norm_solution(a: Tensor, b: Tensor, rtol: float) -> tuple[Tensor, Te
 
 def pseudo_inverse(a: Tensor, rtol: float) -> Tensor:
     """``A†``. Not differentiable."""
-    if a.is_meta or not a.numel():
+    if not a.numel():
         return torch.empty_like(a.mT)
     if a.shape[-2] < a.shape[-1]:
         return pseudo_inverse(a.mT, rtol).mT.detach()

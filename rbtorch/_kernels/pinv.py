@@ -5,14 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rbtorch._kernels.autograd import Kernel, refuse_nested_forward_mode, save
+from rbtorch._kernels.kernel import Kernel, new, refuse_nested_forward_mode, save
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.minimum_norm import minimum_norm_solution, pseudo_inverse
-from rbtorch._kernels.tolerance import frobenius, reciprocal
+from rbtorch._kernels.tolerance import frobenius, reciprocal, unit_scale
 
 
 class PseudoInverse(Kernel):
     """Derivatives of Golub and Pereyra, which hold wherever the rank is constant."""
+
+    name, schema = "pinv", "pinv(Tensor a, float rtol) -> Tensor"
+
+    @staticmethod
+    def shapes(a: Tensor, rtol: float) -> Tensor:
+        return new(a, a.shape[-1], a.shape[-2])
 
     @staticmethod
     def forward(a: Tensor, rtol: float) -> Tensor:
@@ -49,6 +55,12 @@ def pinv(a: Tensor, rtol: float) -> Tensor:
 
 
 class LeastSquares(Kernel):
+    name, schema = "lstsq", "lstsq(Tensor a, Tensor b, float rtol) -> (Tensor, Tensor)"
+
+    @staticmethod
+    def shapes(a: Tensor, b: Tensor, rtol: float) -> tuple[Tensor, ...]:
+        return new(a, a.shape[-1], b.shape[-1]), new(a, real=True)
+
     @staticmethod
     def forward(a: Tensor, b: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
         return minimum_norm_solution(a, b, rtol)
@@ -67,7 +79,10 @@ class LeastSquares(Kernel):
         if not ctx.needs_input_grad[0]:
             return None, grad_b, None
         unseen = grad - matmul(a.mH, through_x)
-        grad_a = matmul(residual, matmul(inverse, through_x).mH) - matmul(grad_b, x.mH)
+        scale = unit_scale(a)  # two factors of the inverse would leave the range
+        grad_a = matmul(residual / scale, matmul(inverse * scale, through_x).mH) - matmul(
+            grad_b, x.mH
+        )
         return grad_a + matmul(matmul(inverse.mH, x), unseen.mH), grad_b, None
 
     @staticmethod
@@ -75,9 +90,10 @@ class LeastSquares(Kernel):
         refuse_nested_forward_mode("lstsq")
         (a, b, x, misfit), (da, db, _) = ctx.saved_tensors, tangents
         inverse = pinv(a, ctx.rtol)
-        dx = matmul(_pinv_change(a, inverse, da), b) + matmul(inverse, db)
-        slope = ((b - matmul(a, x)).conj() * (db - matmul(da, x))).real.sum((-2, -1))
-        return dx, slope * _inverse_or_zero(misfit)
+        scale = unit_scale(a)
+        dx = matmul(_pinv_change(a, inverse, da * scale), b / scale) + matmul(inverse, db)
+        direction = (b - matmul(a, x)) * _inverse_or_zero(misfit)[..., None, None]
+        return dx, (direction.conj() * (db - matmul(da, x))).real.sum((-2, -1))
 
 
 def _inverse_or_zero(x: Tensor) -> Tensor:

@@ -6,10 +6,15 @@ import torch
 from torch import Tensor
 
 from rbtorch._kernels import lapack
-from rbtorch._kernels.autograd import Kernel, anywhere
+from rbtorch._kernels.kernel import Kernel, checked, new
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.tolerance import frobenius, largest, rank_rtol
 from rbtorch._kernels.workers import map_matrices
+
+_ARBITRARY = (
+    "the loss depends on the arbitrary extra columns of a full factor, which have no derivative; "
+    "use svd(full_matrices=False) or qr(mode='reduced')"
+)
 
 
 def _with_positive_diagonal(a: Tensor) -> list[Tensor]:
@@ -20,6 +25,12 @@ def _with_positive_diagonal(a: Tensor) -> list[Tensor]:
 
 class QR(Kernel):
     """For tall or square matrices."""
+
+    name, schema = "qr", "qr(Tensor a) -> (Tensor, Tensor)"
+
+    @staticmethod
+    def shapes(a: Tensor) -> tuple[Tensor, ...]:
+        return a.new_empty(a.shape), new(a, a.shape[-1], a.shape[-1])
 
     @staticmethod
     def forward(a: Tensor) -> tuple[Tensor, ...]:
@@ -56,6 +67,12 @@ def qr(a: Tensor) -> tuple[Tensor, Tensor]:
 class FullMatrices(Kernel):
     """Columns that complete ``q``. Their span has a derivative; the choice of basis has none."""
 
+    name, schema = "full factors", "orthogonal_complement(Tensor q) -> Tensor"
+
+    @staticmethod
+    def shapes(q: Tensor) -> Tensor:
+        return new(q, q.shape[-2], q.shape[-2] - q.shape[-1])
+
     @staticmethod
     def forward(q: Tensor) -> Tensor:
         def complement(chunk: Tensor) -> list[Tensor]:
@@ -72,11 +89,8 @@ class FullMatrices(Kernel):
         q, extra = ctx.saved_tensors
         turn = matmul(extra.mH, grad)
         allowed = torch.finfo(q.dtype).eps ** 0.5 * largest(frobenius(grad)[..., None])[..., 0]
-        if anywhere(frobenius(turn - turn.mH) > allowed):
-            raise NotImplementedError(
-                "the loss depends on the arbitrary extra columns of a full factor, which have no "
-                "derivative; use svd(full_matrices=False) or qr(mode='reduced')"
-            )
+        failed = frobenius(turn - turn.mH) > allowed
+        grad = checked(grad, failed, _ARBITRARY, lambda: NotImplementedError(_ARBITRARY))
         return -matmul(extra, matmul(grad.mH, q))
 
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rbtorch._kernels.autograd import anywhere
+from rbtorch._kernels.backend import is_tracked
+from rbtorch._kernels.kernel import possibly
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.pinv import lstsq, pinv
 
@@ -21,7 +22,7 @@ def ridge_lstsq(a: Tensor, b: Tensor, ridge: Tensor, rtol: float) -> Tensor:
         x = lstsq(torch.cat(blocks, -2), pad(b, (0, 0, 0, n)), rtol)[0]
     else:
         x = lstsq(torch.cat(blocks, -1), b, rtol)[0][..., :n, :]
-    if anywhere(zero):
+    if is_tracked(ridge) and possibly(zero):
         # The root has no derivative at zero. This identity, whose value is x, supplies it.
         inverse = pinv(a, rtol)
         identity = torch.eye(n, dtype=a.dtype, device=a.device)

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rbtorch._kernels.autograd import Kernel, refuse_nested_forward_mode, save, without_derivative
+from rbtorch._kernels.kernel import Kernel, refuse_nested_forward_mode, save
 from rbtorch._kernels.matmul import matmul
-from rbtorch._kernels.svd import leading_left_svd, left_svd, svdvals
+from rbtorch._kernels.svd import left_svd, svdvals
 from rbtorch._kernels.tolerance import largest, rank_rtol, reciprocal, tie_width
 
 _NAME = "low_rank, svt and truncate"
@@ -52,7 +52,30 @@ def _derivative(
     return result, slopes * overlap.diagonal(dim1=-2, dim2=-1).real
 
 
+class _Derivative(Kernel):
+    name = _NAME
+    schema = (
+        "shrink_derivative(Tensor a, Tensor u, Tensor s, Tensor thresholds, Tensor da, Tensor? dt)"
+        " -> (Tensor, Tensor)"
+    )
+    forward = staticmethod(_derivative)
+
+    @staticmethod
+    def shapes(a: Tensor, u: Tensor, s: Tensor, *_: Any) -> tuple[Tensor, ...]:
+        return a.new_empty(a.shape), s.new_empty(s.shape)
+
+    @classmethod
+    def jvp(cls, ctx: Any, *tangents: Any) -> Any:
+        return cls.backward(ctx)
+
+
 class Shrink(Kernel):
+    name, schema = _NAME, "shrink(Tensor a, Tensor u, Tensor s, Tensor thresholds) -> Tensor"
+
+    @staticmethod
+    def shapes(a: Tensor, *_: Tensor) -> Tensor:
+        return a.new_empty(a.shape)
+
     @staticmethod
     def forward(a: Tensor, u: Tensor, s: Tensor, thresholds: Tensor) -> Tensor:
         gains = _gains(s, thresholds)
@@ -68,13 +91,13 @@ class Shrink(Kernel):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, Tensor]:
-        grad_a, grad_t = without_derivative(_NAME, _derivative, *ctx.saved_tensors, grad, None)
+        grad_a, grad_t = _Derivative.apply(*ctx.saved_tensors, grad, None)
         return grad_a, None, None, grad_t
 
     @staticmethod
     def jvp(ctx: Any, da: Tensor, _: Any, __: Any, dt: Tensor) -> Tensor:
         refuse_nested_forward_mode(_NAME)
-        return without_derivative(_NAME, _derivative, *ctx.saved_tensors, da, dt)[0]
+        return _Derivative.apply(*ctx.saved_tensors, da, dt)[0]
 
 
 def shrink(a: Tensor, thresholds: Callable[[Tensor], Tensor]) -> Tensor:
@@ -85,21 +108,13 @@ def shrink(a: Tensor, thresholds: Callable[[Tensor], Tensor]) -> Tensor:
     return Shrink.apply(a, u, s, thresholds(svdvals(a, known=s)).expand_as(s))
 
 
-def keep(
-    a: Tensor,
-    choose: Callable[[Tensor], Tensor],
-    decompose: Callable[[Tensor], tuple[Tensor, Tensor]] = left_svd,
-) -> Tensor:
-    """Keep the singular values ``s`` where ``choose(s)`` is true and drop the others."""
-
+def keep(a: Tensor, choose: Callable[[Tensor], Tensor], k: int = 0) -> Tensor:
+    """Keep the singular values ``s`` where ``choose(s)`` is true; see ``left_svd`` for ``k``."""
     if a.shape[-2] > a.shape[-1]:
-        return keep(a.mT, choose, decompose).mT
-    u, s = decompose(a)
+        return keep(a.mT, choose, k).mT
+    u, s = left_svd(a, k)
     return Shrink.apply(a, u, s, torch.where(choose(s), torch.zeros_like(s), torch.inf))
 
 
 def keep_leading(a: Tensor, k: int) -> Tensor:
-    def leading(s: Tensor) -> Tensor:
-        return torch.arange(s.shape[-1], device=s.device) < k
-
-    return keep(a, leading, lambda wide: leading_left_svd(wide, k))
+    return keep(a, lambda s: torch.arange(s.shape[-1], device=s.device) < k, k)

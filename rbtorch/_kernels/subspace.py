@@ -7,29 +7,28 @@ import torch
 from torch import Tensor
 
 from rbtorch._kernels import lapack
-from rbtorch._kernels.autograd import Kernel, is_tracked, without_derivative
+from rbtorch._kernels.backend import is_captured, is_tracked
+from rbtorch._kernels.kernel import Kernel, new
 from rbtorch._kernels.matmul import product
 from rbtorch._kernels.tolerance import largest, rank_rtol, reciprocal
 from rbtorch._kernels.workers import map_matrices
 
 
 def _iterate(sketch: Tensor, passes: int, a: Tensor) -> list[Tensor]:
-    """Orthonormalise ``A^H Q``, ``A Z``, ``A^H Q`` ... in turn: every basis, then every ``R``."""
+    """Orthonormalise ``A^H Q`` and ``A Z`` in turn: every ``Q``, every ``Z``, and each ``R``."""
     bases, triangles = [sketch.expand(len(a), -1, -1)], []
     for step in range(passes):
         basis, triangle = lapack.qr(product(a if step % 2 else a.mH, bases[-1]))
         bases.append(basis)
         triangles.append(triangle)
-    return [*bases, torch.stack(triangles, 1)]
+    return [torch.stack(part, 1) for part in (bases[::2], bases[1::2], triangles)]
 
 
-def _iterate_untracked(sketch: Tensor, iterations: int, a: Tensor) -> list[Tensor]:
-    """The last basis of ``_iterate``. With no gradient to keep, one QR an iteration does."""
+def _last_basis(sketch: Tensor, passes: int, a: Tensor) -> list[Tensor]:
+    """Of ``_iterate``, with no gradient to keep."""
     basis = sketch.expand(len(a), -1, -1)
-    for _ in range(iterations):
-        rows = product(basis.mH, a).resolve_conj()
-        size = torch.view_as_real(rows).abs().amax((1, 2, 3)).clamp(min=torch.finfo(a.dtype).tiny)
-        basis = lapack.qr(product(a, (rows * (1 / size)[:, None, None]).mH))[0]
+    for step in range(passes):
+        basis = lapack.qr(product(a if step % 2 else a.mH, basis))[0]
     return [basis]
 
 
@@ -42,11 +41,14 @@ def _sketch(a: Tensor, width: int, generator: torch.Generator | None) -> Tensor:
 
 
 def _iterate_backward(
-    a: Tensor, grad: Tensor, cutoff: Tensor, triangles: Tensor, *bases: Tensor
+    a: Tensor, grad: Tensor, cutoff: Tensor, triangles: Tensor, lefts: Tensor, rights: Tensor
 ) -> list[Tensor]:
     """Only the span of each basis matters, and directions under the cut-off stay fixed."""
     u, s, vh = (x.unflatten(0, triangles.shape[:2]) for x in lapack.svd(triangles.flatten(0, 1)))
     inverses = (u * reciprocal(s, cutoff[..., None])[..., None, :]) @ vh
+    bases = [
+        (rights if step % 2 else lefts)[:, step // 2] for step in range(triangles.shape[1] + 1)
+    ]
     left, right = [], []
     for step in reversed(range(len(bases) - 1)):
         source, basis = bases[step], bases[step + 1]
@@ -58,32 +60,68 @@ def _iterate_backward(
     return [product(torch.cat(left, -1), torch.cat(right, -1).mH)]
 
 
-def _gradient(a: Tensor, grad: Tensor, triangles: Tensor, *bases: Tensor) -> Tensor:
-    scale = largest(triangles[..., -1, :, :].abs().amax(-1))
-    cutoff = (rank_rtol(a) * scale).expand(*a.shape[:-2], 1)
-    return map_matrices(_iterate_backward, a, grad, cutoff, triangles, *bases)[0]
+_NAME = "the randomized method"
+_ARGUMENTS = "Tensor a, int width, int iterations, Generator? generator"
 
 
-class RandomizedRange(Kernel):
+class _RangeGradient(Kernel):
+    name = _NAME
+    schema = "range_gradient(Tensor a, Tensor grad, Tensor q, Tensor z, Tensor r) -> Tensor"
+
+    @staticmethod
+    def shapes(a: Tensor, *_: Tensor) -> Tensor:
+        return a.new_empty(a.shape)
+
+    @staticmethod
+    def forward(
+        a: Tensor, grad: Tensor, lefts: Tensor, rights: Tensor, triangles: Tensor
+    ) -> Tensor:
+        scale = largest(triangles[..., -1, :, :].abs().amax(-1))
+        cutoff = (rank_rtol(a) * scale).expand(*a.shape[:-2], 1)
+        return map_matrices(_iterate_backward, a, grad, cutoff, triangles, lefts, rights)[0]
+
+
+class _TrackedRange(Kernel):
+    name, schema = _NAME, f"tracked_range({_ARGUMENTS}) -> (Tensor, Tensor, Tensor, Tensor)"
+
+    @staticmethod
+    def shapes(a: Tensor, width: int, iterations: int, generator: Any) -> tuple[Tensor, ...]:
+        m, n = a.shape[-2:]
+        history = (iterations + 1, m), (iterations, n), (2 * iterations, width)
+        return new(a, m, width), *(new(a, *sides, width) for sides in history)
+
     @staticmethod
     def forward(
         a: Tensor, width: int, iterations: int, generator: torch.Generator | None
     ) -> tuple[Tensor, ...]:
-        sketch = _sketch(a, width, generator)
-        *earlier, basis, triangles = map_matrices(partial(_iterate, sketch, 2 * iterations), a)
-        return basis, triangles, *earlier
+        history = map_matrices(partial(_iterate, _sketch(a, width, generator), 2 * iterations), a)
+        return history[0][..., -1, :, :].clone(), *history
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        basis, *history = output
-        ctx.mark_non_differentiable(*history)
-        ctx.save_for_backward(inputs[0], *history, basis)
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(inputs[0], *output[1:])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor, None, None, None]:
         a, *history = ctx.saved_tensors
-        name = "the randomized method"
-        return without_derivative(name, _gradient, a, grad, *history), None, None, None
+        return _RangeGradient.apply(a, grad, *history), None, None, None
+
+
+class _Range(Kernel):
+    name, schema = _NAME, f"range({_ARGUMENTS}) -> Tensor"
+
+    @staticmethod
+    def shapes(a: Tensor, width: int, iterations: int, generator: Any) -> Tensor:
+        return new(a, a.shape[-2], width)
+
+    @staticmethod
+    def forward(
+        a: Tensor, width: int, iterations: int, generator: torch.Generator | None
+    ) -> Tensor:
+        return map_matrices(partial(_last_basis, _sketch(a, width, generator), 2 * iterations), a)[
+            0
+        ]
 
 
 def dominant_range(
@@ -93,7 +131,6 @@ def dominant_range(
 
     What is done with them must depend on their span alone.
     """
-    if not is_tracked(a):
-        sketch = _sketch(a, width, generator)
-        return map_matrices(partial(_iterate_untracked, sketch, iterations), a)[0]
-    return RandomizedRange.apply(a, width, iterations, generator)[0]
+    if is_captured() or is_tracked(a):
+        return _TrackedRange.apply(a, width, iterations, generator)[0]
+    return _Range.apply(a, width, iterations, generator)

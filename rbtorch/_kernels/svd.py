@@ -7,13 +7,8 @@ import torch
 from torch import Tensor
 
 from rbtorch._kernels import lapack
-from rbtorch._kernels.autograd import (
-    Kernel,
-    is_tracked,
-    refuse_nested_forward_mode,
-    save,
-    without_derivative,
-)
+from rbtorch._kernels.backend import is_captured, is_tracked, is_tuned
+from rbtorch._kernels.kernel import Kernel, new, refuse_nested_forward_mode, save
 from rbtorch._kernels.matmul import matmul, product
 from rbtorch._kernels.phase import column_phases
 from rbtorch._kernels.tolerance import (
@@ -31,7 +26,7 @@ _LARGE_SIDE = 128
 
 def _real_where_possible(function: lapack.Routine, a: Tensor) -> Sequence[Tensor]:
     """Real matrices, such as luma under the DCT, get real vectors for a third of the work."""
-    if not a.is_cpu or a.imag[:, -1, -1].all():
+    if not a.is_cpu or not a.is_complex() or a.imag[:, -1, -1].all():
         return function(a)
     real = ~a.imag.flatten(1).any(1)
     merged = []
@@ -49,15 +44,6 @@ def _left_of_wide(a: Tensor) -> Sequence[Tensor]:
     return lapack.svd(a)[:2]
 
 
-def left_svd(a: Tensor) -> tuple[Tensor, Tensor]:
-    """Square ``U`` and ``s`` of wide matrices, as constants. The long factor is never formed."""
-
-    def compute(a: Tensor) -> tuple[Tensor, ...]:
-        return map_matrices(lambda chunk: _real_where_possible(_left_of_wide, chunk), a)
-
-    return without_derivative("left_svd", compute, a.detach())
-
-
 def _left_by_gram(a: Tensor) -> Sequence[Tensor]:
     size = frobenius(a)[:, None, None]
     unit = (a * (1 / size).nan_to_num(0, 0)).nan_to_num_()
@@ -65,25 +51,37 @@ def _left_by_gram(a: Tensor) -> Sequence[Tensor]:
     return u.flip(-1), squares.flip(-1).clamp(min=0).sqrt() * size[:, 0]
 
 
-def leading_left_svd(a: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """As :func:`left_svd`, but only as accurate as a cut after ``k`` values needs.
+class _LeftSVD(Kernel):
+    """The Gram matrix is twice as fast, but moves a cut as an error of ``eps s_1² / 2 s_k`` would.
 
-    The Gram matrix is twice as fast, and moves the cut as an error of ``eps s_1² / 2 s_k`` would.
     It serves the blocks for which that is within the rounding error of the largest block.
     """
 
-    def compute(a: Tensor) -> tuple[Tensor, Tensor]:
+    name, schema = "left_svd", "left_svd(Tensor a, int k) -> (Tensor, Tensor)"
+
+    @staticmethod
+    def shapes(a: Tensor, k: int) -> tuple[Tensor, ...]:
+        return new(a, a.shape[-2], a.shape[-2]), new(a, a.shape[-2], real=True)
+
+    @staticmethod
+    def forward(a: Tensor, k: int) -> tuple[Tensor, ...]:
+        if not is_tuned(a) or a.shape[-2] < _LARGE_SIDE or k == 0:
+            return map_matrices(lambda chunk: _real_where_possible(_left_of_wide, chunk), a)
         u, s = map_matrices(_left_by_gram, a)
         first, cut = s[..., 0], s[..., k - 1]
         # Under a hundredth of the first value, the Gram matrix no longer tells the cut's size.
         doubtful = ~((4 * cut * largest(s)[..., 0] > first * first) & (cut > 0.01 * first))
-        doubtful |= ~((first > 1e-12) & (first < 1e12))  # the norm may have left the range
-        u[doubtful], s[doubtful] = left_svd(a[doubtful])
+        doubtful |= ~((first > 1e-12) & (first < 1e12))  # the squares may have left the range
+        u[doubtful], s[doubtful] = _LeftSVD.forward(a[doubtful], 0)
         return u, s
 
-    if not a.is_cpu or a.shape[-2] < _LARGE_SIDE or k == 0:
-        return left_svd(a)
-    return without_derivative("left_svd", compute, a.detach())
+
+def left_svd(a: Tensor, k: int = 0) -> tuple[Tensor, Tensor]:
+    """Square ``U`` and ``s`` of wide matrices, as constants. The long factor is never formed.
+
+    With a ``k``, they are only as accurate as a cut after ``k`` values needs.
+    """
+    return _LeftSVD.apply(a.detach(), k)
 
 
 def _svd_in_convention(a: Tensor) -> Sequence[Tensor]:
@@ -100,11 +98,18 @@ def _svd_in_convention(a: Tensor) -> Sequence[Tensor]:
 def _is_long(a: Tensor) -> bool:
     """Whether to start with QR ourselves, so that the last step can be the faster product."""
     m, n = a.shape[-2:]
-    return 2 * m >= 3 * n and n >= _LARGE_SIDE and a.is_cpu and bool(a.imag[:, -1, -1].all())
+    return 2 * m >= 3 * n and n >= _LARGE_SIDE and is_tuned(a) and bool(a.imag[:, -1, -1].all())
 
 
 class SVD(Kernel):
     """The gradient is right for losses that ignore the phase which ``u_i`` and ``v_i`` share."""
+
+    name, schema = "svd", "svd(Tensor a) -> (Tensor, Tensor, Tensor)"
+
+    @staticmethod
+    def shapes(a: Tensor) -> tuple[Tensor, ...]:
+        (m, n), rank = a.shape[-2:], torch.sym_min(*a.shape[-2:])
+        return new(a, m, rank), new(a, rank, real=True), new(a, rank, n)
 
     @staticmethod
     def forward(a: Tensor) -> tuple[Tensor, ...]:
@@ -113,7 +118,7 @@ class SVD(Kernel):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
         ctx.rtol = rank_rtol(inputs[0])
-        ctx.save_for_backward(*output)
+        save(ctx, *output)
 
     @staticmethod
     def backward(ctx: Any, grad_u: Tensor, grad_s: Tensor, grad_vh: Tensor) -> Tensor:
@@ -132,6 +137,19 @@ class SVD(Kernel):
         outside = (grad_vh - matmul(right.mH, vh)) * inverse[..., :, None]
         return matmul(u, matmul(core, vh) + outside)
 
+    @staticmethod
+    def jvp(ctx: Any, da: Tensor) -> tuple[Tensor, ...]:
+        refuse_nested_forward_mode("svd")
+        u, s, vh = ctx.saved_tensors
+        width, inverse = tie_width(s, ctx.rtol), reciprocal(s, tie_width(s, ctx.rtol))
+        on_right, on_left = matmul(da, vh.mH), matmul(u.mH, da)
+        core, row, column = matmul(u.mH, on_right), s[..., :, None], s[..., None, :]
+        together = (core + core.mH) / 2 * reciprocal(column - row, width[..., None])
+        apart = (core - core.mH) / 2 * reciprocal(column + row, 2 * width[..., None])
+        du = matmul(u, together + apart) + (on_right - matmul(u, core)) * inverse[..., None, :]
+        dvh = matmul(apart - together, vh) + (on_left - matmul(core, vh)) * inverse[..., :, None]
+        return du, core.diagonal(dim1=-2, dim2=-1).real.clone(), dvh
+
 
 def fix_phases(u: Tensor, vh: Tensor) -> tuple[Tensor, Tensor]:
     phases = column_phases(u)
@@ -141,13 +159,21 @@ def fix_phases(u: Tensor, vh: Tensor) -> tuple[Tensor, Tensor]:
 def svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Thin SVD under the phase convention, so that any loss has a true gradient."""
     u, s, vh = SVD.apply(a)
-    if is_tracked(a):  # the values are in the convention already; this puts it in the graph
+    if is_captured() or is_tracked(
+        a
+    ):  # the values are in the convention already; this puts it in the graph
         u, vh = fix_phases(u, vh)
     return u, s, vh
 
 
 class SingularValues(Kernel):
     """Values under the rank cut-off get no gradient: zero is their smallest subgradient."""
+
+    name, schema = "singular values", "svdvals(Tensor a, Tensor? known) -> Tensor"
+
+    @staticmethod
+    def shapes(a: Tensor, known: Tensor | None) -> Tensor:
+        return new(a, torch.sym_min(*a.shape[-2:]), real=True)
 
     @staticmethod
     def forward(a: Tensor, known: Tensor | None) -> Tensor:

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rbtorch._kernels.autograd import Kernel, is_tracked
+from rbtorch._kernels.backend import empty, is_tracked
+from rbtorch._kernels.kernel import Kernel
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.matmul import product as chunk_product
-from rbtorch._kernels.memory import empty
 from rbtorch._kernels.workers import for_each, has_large_frames
 
 _SHORT_TUBE = 64  # up to this length one matrix product beats a strided FFT
@@ -29,7 +29,7 @@ def _dct_by_fft(x: Tensor, dim: int, adjoint: bool) -> Tensor:
     return torch.complex(*result.movedim(-1, dim - 1).unbind(-1))
 
 
-def _matrix(kind: str, n: int, adjoint: bool, scale: float, like: Tensor) -> Tensor:
+def named_matrix(kind: str, n: int, adjoint: bool, scale: float, like: Tensor) -> Tensor:
     # Built in double precision on the CPU, which every device can copy from.
     k = torch.arange(n, dtype=torch.float64, device="cpu")
     if kind == "dft":
@@ -55,7 +55,9 @@ def _whole(x: Tensor, kind: str, adjoint: bool, scale: float) -> Tensor:
     if x.numel() == 0 or (n == 1 and scale == 1):  # MKL refuses an empty batch
         return x.clone()
     if kind == "dct" and n <= _SHORT_TUBE:
-        return (_matrix(kind, n, adjoint, scale, x) @ x.flatten(-2)).unflatten(-1, x.shape[-2:])
+        return (named_matrix(kind, n, adjoint, scale, x) @ x.flatten(-2)).unflatten(
+            -1, x.shape[-2:]
+        )
     return _by_fft(x, -3, kind, adjoint, scale)
 
 
@@ -63,7 +65,7 @@ def _in_blocks(pairs: list[tuple[Tensor, Tensor]], kind: str, adjoint: bool, sca
     """Transform each source into its target, a cache-sized block of tubes at a time."""
     like = pairs[0][0]
     n, height, width = like.shape[-3:]
-    matrix = _matrix(kind, n, adjoint, scale, like) if n <= _SHORT_TUBE else None
+    matrix = named_matrix(kind, n, adjoint, scale, like) if n <= _SHORT_TUBE else None
     rows = max(1, _BLOCK_ENTRIES // (n * width))
 
     def run(task: tuple[Any, ...]) -> None:
@@ -122,7 +124,7 @@ class _Split(Kernel):
 
 
 def _is_large(x: Tensor) -> bool:
-    return x.shape[-3] > 1 and has_large_frames(x)
+    return has_large_frames(x) and x.shape[-3] > 1
 
 
 def transform_and_stack(parts: list[Tensor], kind: str) -> Tensor:
@@ -134,17 +136,19 @@ def transform_and_stack(parts: list[Tensor], kind: str) -> Tensor:
 
 def invert_product(left: Tensor, right: Tensor, kind: str, spare: Tensor) -> tuple[Tensor, ...]:
     """``invert_and_unstack(left @ right)``; may overwrite ``spare``, of the product's shape."""
-    if is_tracked(left, right) or not _is_large(spare) or not spare.is_contiguous():
+    if not _is_large(spare) or is_tracked(left, right) or not spare.is_contiguous():
         return invert_and_unstack(matmul(left, right), kind)
     slices = product(*map(range, spare.shape[:-2]))
     for_each(lambda i: spare[i].copy_(chunk_product(left[i][None], right[i][None])[0]), slices)
-    return invert_spent(spare, kind)
+    return invert_overwriting(spare, kind)
 
 
-def invert_spent(stack: Tensor, kind: str) -> tuple[Tensor, ...]:
+def invert_overwriting(stack: Tensor, kind: str) -> tuple[Tensor, ...]:
     """``invert_and_unstack`` that may overwrite ``stack``: new memory is slow to write at first."""
+    if not _is_large(stack) or is_tracked(stack):
+        return invert_and_unstack(stack, kind)
     in_order = stack if stack.is_contiguous() else stack.mT
-    if is_tracked(stack) or not _is_large(stack) or not in_order.is_contiguous():
+    if not in_order.is_contiguous():
         return invert_and_unstack(stack, kind)
     _in_blocks([(part, part) for part in in_order.unbind(-4)], kind, True, 1 / stack.shape[-3])
     return tuple(part.detach() for part in stack.unbind(-4))

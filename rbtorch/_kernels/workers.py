@@ -3,64 +3,100 @@
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import cache
+from queue import SimpleQueue
 from typing import TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from rbtorch._kernels.memory import empty
+from rbtorch._kernels.backend import empty, is_tuned, limit_mkl_to_one_thread
 
 T = TypeVar("T")
 
 _LEAST_WORK = 500_000  # multiplications below which waking the workers costs more than it saves
 _CHUNK_ENTRIES = 1 << 17  # about what a core's cache holds
 _LARGE_FRAME = 1 << 15
-_pool_lock = threading.Lock()
 
 
-@lru_cache(maxsize=2)
-def _pool(size: int, process: int) -> ThreadPoolExecutor:
-    """Single-threaded workers. ``process`` is in the key because threads do not survive a fork."""
-    all_started = threading.Barrier(size)
+class _Pool:
+    """Daemon threads: unlike an executor's, they still serve after the main thread has ended."""
 
-    def use_one_thread(_: int) -> None:
-        torch.get_num_threads()  # torch's lazy set-up would otherwise undo the next line
-        torch.set_num_threads(1)
-        all_started.wait()
+    def __init__(self) -> None:
+        self.jobs: SimpleQueue[tuple[Callable[[], None], Future[None]]] = SimpleQueue()
+        self.size, self.can_grow, self.lock = 0, True, threading.Lock()
+        self.openmp = ThreadpoolController().select(user_api="openmp")
 
-    pool = ThreadPoolExecutor(size, thread_name_prefix="rbtorch")
-    list(pool.map(use_one_thread, range(size)))
-    # set_num_threads also sets what new threads start with. Put that back from a spare thread.
-    spare = threading.Thread(target=torch.set_num_threads, args=(size,))
-    spare.start()
-    spare.join()
-    return pool
+    def _serve(self, is_single_threaded: "Future[bool]") -> None:
+        # Never torch.set_num_threads: it changes MKL for the whole process, after which the
+        # caller's own batched LU fails or hangs (pytorch#141358).
+        torch.get_num_threads()  # torch's lazy set-up would otherwise undo the limits
+        self.openmp.limit(limits=1)
+        limit_mkl_to_one_thread()
+        is_single_threaded.set_result(torch.get_num_threads() == 1)
+        while is_single_threaded.result():
+            self._do(*self.jobs.get())
+
+    @staticmethod
+    def _do(job: Callable[[], None], done: "Future[None]") -> None:
+        try:
+            done.set_result(job())
+        except BaseException as error:
+            done.set_exception(error)
+
+    def grow(self, size: int) -> int:
+        """How many workers there are, up to ``size``."""
+        with self.lock, suppress(RuntimeError):  # no thread starts while Python shuts down
+            while self.can_grow and self.size < size:
+                started: Future[bool] = Future()
+                threading.Thread(
+                    target=self._serve, args=(started,), name="rbtorch", daemon=True
+                ).start()
+                self.can_grow = started.result()
+                self.size += self.can_grow
+        return min(size, self.size)
+
+
+@cache
+def _pool(process: int) -> _Pool:
+    """``process`` is the key because threads do not survive a fork."""
+    return _Pool()
 
 
 def has_large_frames(x: Tensor) -> bool:
     """Whether to take ``(*, m, n)`` in pieces on the workers, so that temporaries stay in cache."""
-    large = x.shape[-2] * x.shape[-1] >= _LARGE_FRAME
-    return large and x.is_cpu and not torch.compiler.is_compiling()
+    return is_tuned(x) and x.shape[-2] * x.shape[-1] >= _LARGE_FRAME
 
 
 def for_each(task: Callable[[T], object], items: Iterable[T]) -> None:
     """Run ``task`` on every item, on as many workers as the caller has torch threads."""
-    items, threads = list(items), torch.get_num_threads()
+    remaining, threads = list(items)[::-1], torch.get_num_threads()
     inference = torch.is_inference_mode_enabled()
 
-    def run(item: T) -> None:
+    def run() -> None:
         with torch.inference_mode(inference), torch.no_grad():
-            task(item)
+            while True:
+                try:
+                    item = remaining.pop()
+                except IndexError:
+                    return
+                task(item)
 
-    if threads == 1 or len(items) <= max(1, threads // 4):
-        for item in items:
-            run(item)
-        return
-    with _pool_lock:
-        pool = _pool(threads, os.getpid())
-    list(pool.map(run, items))
+    is_worthwhile = threads > 1 and len(remaining) > max(1, threads // 4) and is_tuned()
+    workers = _pool(os.getpid()).grow(threads) if is_worthwhile else 0
+    if workers < 2:
+        return run()
+    finished: list[Future[None]] = [Future() for _ in range(workers)]
+    for done in finished:
+        _pool(os.getpid()).jobs.put((run, done))
+    try:
+        for done in finished:
+            done.result()
+    finally:
+        remaining.clear()  # after an error or Ctrl-C
 
 
 def _room_for(count: int, part: Tensor) -> Tensor:
@@ -79,7 +115,7 @@ def map_matrices(function: Callable[..., Sequence[Tensor]], *stacks: Tensor) -> 
     count = stacks[0].shape[:-2].numel()
     flat = [stack.detach().reshape(count, *stack.shape[len(batch) :]) for stack in stacks]
     results: list[Tensor] = []
-    if not stacks[0].is_cpu or count * m * n * min(m, n) < _LEAST_WORK:
+    if not is_tuned(stacks[0]) or count * m * n * min(m, n) < _LEAST_WORK:
         results.extend(function(*flat))
     else:
         step = max(1, min(_CHUNK_ENTRIES // (m * n), count // torch.get_num_threads()))

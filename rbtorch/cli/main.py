@@ -1,7 +1,6 @@
 """Builds the parser, runs one command, and reports what goes wrong in one line."""
 
 import argparse
-import ctypes
 import os
 import signal
 import sys
@@ -40,11 +39,13 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
-    if argv is None:  # the process is ours, not a caller's
-        _keep_freed_memory()
     words = [_shield_dash(str(word)) for word in (sys.argv[1:] if argv is None else argv)]
     try:
         arguments = build_parser().parse_args(words or ["--help"])
+        if argv is None:  # the process is ours, not a caller's
+            from rbtorch._kernels.backend import keep_freed_memory
+
+            keep_freed_memory()
         with warnings.catch_warnings(), _termination_as_exit():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
@@ -57,14 +58,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, MemoryError) as error:
         _report("error", _describe(error))
         return 1
-
-
-def _keep_freed_memory() -> None:
-    """Have glibc reuse freed tensors: faulting their pages in again is a quarter of deblurring."""
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
-        trim_threshold, mmap_threshold = -1, -3
-        libc.mallopt(trim_threshold, 1 << 30)
-        libc.mallopt(mmap_threshold, 32 << 20)
 
 
 def _shield_dash(word: str) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rbtorch._kernels.kernel import without_autocast
 from rbtorch._kernels.workers import for_each
 from rbtorch.color import to_rgb
 from rbtorch.compress._tiles import (
@@ -91,7 +92,8 @@ def render(
 
     def fill(index: int) -> None:
         batch = batches[index]
-        pixels, fades = synthesise(tiles.select(batch), top, device), tiles.fades[batch]
+        with without_autocast(device):
+            pixels, fades = synthesise(tiles.select(batch), top, device), tiles.fades[batch]
         if before is not None:
             opening = fade_in(pixels[fades], before[batch[fades]], top)
             pixels[fades, : opening.shape[1]] = opening

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._files import StrPath, atomic_output
+from rbtorch._kernels.kernel import without_autocast
 from rbtorch._progress import progress_bar
 from rbtorch.compress._chunk import Encoded
 from rbtorch.compress._container import ContainerWriter, Kind, most_frames
@@ -108,7 +109,8 @@ def write(
         for chunk in _gather(
             stream, min(chunk_size, most_frames(kind, height, width)), first.shape
         ):
-            encoded = encode(chunk)
+            with without_autocast(first.device):
+                encoded = encode(chunk)
             container.add(kind, len(chunk), encoded.payload)
             errors.extend(encoded.errors.tolist())
             bar.update(len(chunk))

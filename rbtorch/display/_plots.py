@@ -84,10 +84,15 @@ def plot_singular_values(A: RBTensor, *, transform: Transform = "dft") -> "Figur
     from matplotlib import cm, colors
 
     s = linalg.svdvals(A, transform=transform).detach().cpu()
+    s = s[:, None] if s.ndim == 2 else s
     if s.ndim != 3:
         raise ValueError(f"A must have shape (n3, n1, n2), with no batch, got {tuple(A.shape)}")
     steps = torch.arange(s.shape[1])
-    frequencies = steps if transform == "dct" else torch.minimum(steps, len(steps) - steps)
+    frequencies = (
+        torch.minimum(steps, len(steps) - steps)
+        if isinstance(transform, str) and transform == "dft"
+        else steps
+    )
     shades = cm.ScalarMappable(colors.Normalize(0, max(1, int(frequencies.max()))), "viridis")
     figure, panels = _panels(1, 2, 9, 3.6)
     for axes, half, name in zip(panels, s, ("c1", "c2")):

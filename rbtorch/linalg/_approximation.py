@@ -8,16 +8,20 @@ import torch
 from torch import Tensor
 
 from rbtorch._checks import require_choice, require_count, require_non_negative
-from rbtorch._kernels.autograd import not_compiled
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.shrink import keep, keep_leading, shrink
 from rbtorch._kernels.subspace import dominant_range
 from rbtorch._kernels.svd import SVD, fix_phases
-from rbtorch._kernels.tubes import invert_product
-from rbtorch.linalg._arguments import batch_weight, broadcasts_to, finite_spectrum, non_negative
+from rbtorch.linalg._arguments import (
+    batch_weight,
+    broadcasts_to,
+    finite_spectrum,
+    non_negative,
+    operation,
+)
 from rbtorch.linalg._decompositions import SVDResult, svd_from_slices
-from rbtorch.tensor import RBTensor
-from rbtorch.transforms import Transform, from_spectrum, require_third_order
+from rbtorch.tensor import RBTensor, paired
+from rbtorch.transforms import Transform, from_spectrum, require_third_order, resolve_for
 
 Method = Literal["exact", "randomized"]
 
@@ -49,7 +53,7 @@ def _reduced(
     return a, basis, matmul(basis.mH, a)
 
 
-@not_compiled
+@operation
 def low_rank(
     A: RBTensor,
     k: int,
@@ -83,10 +87,10 @@ def low_rank(
     core = keep_leading(core, k)
     if basis is None:
         return from_spectrum(core, transform=transform)
-    return RBTensor(*invert_product(basis, core, transform, spare=a))
+    return paired(*resolve_for(transform, A).inverse_of_product(basis, core, spare=a))
 
 
-@not_compiled
+@operation
 def truncated_svd(
     A: RBTensor,
     k: int,
@@ -107,7 +111,7 @@ def truncated_svd(
     return svd_from_slices(u, s[..., :k], vh, transform)
 
 
-@not_compiled
+@operation
 def svt(
     A: RBTensor,
     threshold: float | Tensor | Callable[[Tensor], Tensor],
@@ -145,7 +149,7 @@ def svt(
     return from_spectrum(shrink(a, thresholds), transform=transform)
 
 
-@not_compiled
+@operation
 def truncate(
     A: RBTensor,
     *,

@@ -1,13 +1,56 @@
 """Checks and conversions that the operations share."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
 import torch
 from torch import Tensor
 
 from rbtorch._checks import require_non_negative
-from rbtorch._kernels.autograd import anywhere, sum_is_finite, values
+from rbtorch._kernels.backend import values
+from rbtorch._kernels.kernel import checked, has_values, sum_is_finite
 from rbtorch._kernels.tolerance import rank_rtol
 from rbtorch.tensor import RBTensor
-from rbtorch.transforms import Transform, require_third_order, to_spectrum
+from rbtorch.transforms import Transform, require_third_order, resolve_for, to_spectrum
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _with_frame(value: Any) -> Any:
+    return value[None] if isinstance(value, RBTensor) and value.ndim == 2 else value
+
+
+def _without_frame(result: Any) -> Any:
+    if isinstance(result, tuple):
+        return type(result)(*[_without_frame(field) for field in result])
+    if isinstance(result, RBTensor):
+        return result[0] if result.ndim == 3 else result
+    # A plain result is (2, n3, ...) for the slices, (n3,) for the RB slices, or one number.
+    return (
+        result.squeeze(min(result.ndim - 1, 1))
+        if isinstance(result, Tensor) and result.ndim
+        else result
+    )
+
+
+def operation(function: Callable[P, R]) -> Callable[P, R]:
+    """Let ``function`` take matrices as tensors of one frame, and prepare its transform once."""
+
+    @wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        tensors = [x for x in (*args, *kwargs.values()) if isinstance(x, RBTensor)]
+        matrices = [x.ndim == 2 for x in tensors]
+        if any(matrices):
+            args = tuple([_with_frame(arg) for arg in args])
+            kwargs = {name: _with_frame(value) for name, value in kwargs.items()}
+        if tensors and "transform" in kwargs:
+            kwargs["transform"] = resolve_for(kwargs["transform"], _with_frame(tensors[0]))
+        result = function(*args, **kwargs)
+        return _without_frame(result) if all(matrices) else result
+
+    return wrapper
 
 
 def require_square(A: RBTensor) -> None:
@@ -39,13 +82,19 @@ def require_compatible(A: RBTensor, B: RBTensor, dim_a: int, dim_b: int, name: s
 def finite_spectrum(A: RBTensor, transform: Transform, name: str = "A") -> Tensor:
     """The spectrum of a tensor to be decomposed. LAPACK can hang on NaN or hide it."""
     slices = to_spectrum(A, transform=transform)
-    if 0 in A.shape[-2:]:
+    if A.shape[-2] == 0 or A.shape[-1] == 0:
         raise ValueError(f"{name} must have at least one row and column, got {tuple(A.shape)}")
-    if not sum_is_finite(slices) and anywhere(~slices.isfinite()):
-        if not anywhere(~(A.c1.isfinite() & A.c2.isfinite())):
-            raise ValueError(f"{name} overflows {A.dtype} when transformed; scale it down")
-        raise ValueError(f"{name} must be finite, but it holds NaN or Inf")
-    return slices
+    if has_values(slices) and sum_is_finite(slices):
+        return slices
+    message = f"{name} must be finite, but it holds NaN or Inf"
+
+    def error() -> ValueError:
+        overflows = values(A.isfinite()).all()
+        return ValueError(
+            f"{name} overflows {A.dtype} when transformed; scale it down" if overflows else message
+        )
+
+    return checked(slices, ~slices.isfinite().all(), message, error)
 
 
 def cutoff_fraction(slices: Tensor, rtol: float | None) -> float:
@@ -68,7 +117,7 @@ def broadcasts_to(shape: torch.Size, target: torch.Size) -> bool:
 
 def batch_weight(name: str, weight: float | Tensor, slices: Tensor) -> Tensor:
     """A non-negative number for each batch item, as a real tensor that broadcasts to the batch."""
-    real, batch = slices.dtype.to_real(), slices.shape[:-4]
+    real, batch = slices.real.dtype, slices.shape[:-4]
     if not isinstance(weight, Tensor):
         require_non_negative(name, weight)
         return torch.tensor(float(weight), dtype=real, device=slices.device)
@@ -85,7 +134,10 @@ def batch_weight(name: str, weight: float | Tensor, slices: Tensor) -> Tensor:
 def non_negative(name: str, weight: Tensor) -> Tensor:
     if weight.is_complex():
         raise TypeError(f"{name} must be real, got {weight.dtype}")
-    if anywhere(~((weight >= 0) & weight.isfinite())):
+    message = f"{name} must be finite and not negative"
+
+    def error() -> ValueError:
         low, high = (bound.item() for bound in values(weight).detach().aminmax())
-        raise ValueError(f"{name} must be finite and not negative, got values {low:g} to {high:g}")
-    return weight
+        return ValueError(f"{message}, got values {low:g} to {high:g}")
+
+    return checked(weight, ~((weight >= 0) & weight.isfinite()), message, error)

@@ -3,6 +3,7 @@
 import torch
 
 from rbtorch._checks import require_count
+from rbtorch.linalg._arguments import operation
 from rbtorch.tensor import RBTensor, require_rb
 from rbtorch.transforms import require_third_order
 
@@ -11,6 +12,7 @@ def _join_blocks(blocks: RBTensor) -> RBTensor:
     return blocks.transpose(-3, -2).flatten(-4, -3).flatten(-2, -1)
 
 
+@operation
 def circ(A: RBTensor) -> RBTensor:
     """The block circulant matrix ``(*, n3 n1, n3 n2)`` whose first block column is ``vec(A)``."""
     require_third_order("A", A)
@@ -18,6 +20,7 @@ def circ(A: RBTensor) -> RBTensor:
     return _join_blocks(A[..., steps[:, None] - steps, :, :])
 
 
+@operation
 def block_diag(A: RBTensor) -> RBTensor:
     """The paper's ``diag``: the frames along the diagonal of a matrix ``(*, n3 n1, n3 n2)``."""
     require_third_order("A", A)
@@ -25,6 +28,7 @@ def block_diag(A: RBTensor) -> RBTensor:
     return _join_blocks(RBTensor(*halves))
 
 
+@operation
 def vec(A: RBTensor) -> RBTensor:
     """The frames stacked from top to bottom, as a matrix ``(*, n3 n1, n2)``."""
     require_third_order("A", A)

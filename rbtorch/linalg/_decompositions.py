@@ -10,13 +10,12 @@ from rbtorch._checks import require_choice, require_flag
 from rbtorch._kernels import eigh as eigh_kernels
 from rbtorch._kernels import qr as qr_kernels
 from rbtorch._kernels import svd as svd_kernels
-from rbtorch._kernels.autograd import anywhere, is_tracked, not_compiled, values
-from rbtorch._kernels.memory import empty
-from rbtorch._kernels.tolerance import frobenius
-from rbtorch._kernels.tubes import invert_spent
-from rbtorch.linalg._arguments import finite_spectrum, identity_tolerance, require_square
-from rbtorch.tensor import RBTensor
-from rbtorch.transforms import Transform, from_spectrum
+from rbtorch._kernels.backend import empty, is_tracked, is_tuned, values
+from rbtorch._kernels.kernel import checked
+from rbtorch._kernels.tolerance import frobenius, total_norm
+from rbtorch.linalg._arguments import finite_spectrum, identity_tolerance, operation, require_square
+from rbtorch.tensor import RBTensor, complex_dtype, paired
+from rbtorch.transforms import Transform, from_spectrum, resolve
 
 
 class SVDResult(NamedTuple):
@@ -42,7 +41,7 @@ class EighResult(NamedTuple):
 
 
 def _diagonal_matrices(diagonals: Tensor) -> Tensor:
-    if is_tracked(diagonals):
+    if not is_tuned(diagonals) or is_tracked(diagonals):
         return torch.diag_embed(diagonals)
     result = empty((*diagonals.shape, diagonals.shape[-1]), diagonals.dtype, diagonals.device)
     result.zero_().diagonal(dim1=-2, dim2=-1).copy_(diagonals)
@@ -51,7 +50,7 @@ def _diagonal_matrices(diagonals: Tensor) -> Tensor:
 
 def _f_diagonal(diagonals: Tensor, transform: Transform) -> RBTensor:
     tubes = from_spectrum(
-        diagonals[..., None].to(diagonals.dtype.to_complex()), transform=transform
+        diagonals[..., None].to(complex_dtype(diagonals.dtype)), transform=transform
     )
     return tubes._map(lambda half: _diagonal_matrices(half[..., 0]))
 
@@ -60,12 +59,12 @@ def svd_from_slices(u: Tensor, s: Tensor, vh: Tensor, transform: Transform) -> S
     """May overwrite ``u`` and ``vh``."""
     S, extra = _f_diagonal(s, transform), (vh.shape[-2] - s.shape[-1], u.shape[-1] - s.shape[-1])
     if any(extra):
-        S = RBTensor(*(pad(half, (0, extra[0], 0, extra[1])) for half in (S.c1, S.c2)))
-    U, Vh = (RBTensor(*invert_spent(factor, transform)) for factor in (u, vh))
-    return SVDResult(U, S, Vh)
+        S = S._map(lambda half: pad(half, (0, extra[0], 0, extra[1])))
+    invert = resolve(transform, u.shape[-3], u).inverse_overwriting
+    return SVDResult(paired(*invert(u)), S, paired(*invert(vh)))
 
 
-@not_compiled
+@operation
 def svd(A: RBTensor, full_matrices: bool = True, *, transform: Transform = "dft") -> SVDResult:
     """The Ht-SVD ``(U, S, Vh)`` (Algorithm 1): ``U @ S @ Vh`` is ``A``, and ``S`` is f-diagonal.
 
@@ -92,7 +91,7 @@ def svd(A: RBTensor, full_matrices: bool = True, *, transform: Transform = "dft"
     return svd_from_slices(u, s, vh, transform)
 
 
-@not_compiled
+@operation
 def slice_svd(A: RBTensor, *, transform: Transform = "dft") -> SliceSVDResult:
     """The thin Ht-SVD ``(U, S, Vh)`` left in the transform domain, as plain tensors.
 
@@ -103,7 +102,7 @@ def slice_svd(A: RBTensor, *, transform: Transform = "dft") -> SliceSVDResult:
     return SliceSVDResult(*svd_kernels.svd(finite_spectrum(A, transform)))
 
 
-@not_compiled
+@operation
 def svdvals(A: RBTensor, *, transform: Transform = "dft") -> Tensor:
     """The descending singular values of each transformed slice of ``c1`` and ``c2``.
 
@@ -113,7 +112,7 @@ def svdvals(A: RBTensor, *, transform: Transform = "dft") -> Tensor:
     return svd_kernels.svdvals(finite_spectrum(A, transform))
 
 
-@not_compiled
+@operation
 def qr(
     A: RBTensor, mode: Literal["reduced", "complete"] = "reduced", *, transform: Transform = "dft"
 ) -> QRResult:
@@ -132,7 +131,7 @@ def qr(
     return QRResult(from_spectrum(q, transform=transform), from_spectrum(r, transform=transform))
 
 
-@not_compiled
+@operation
 def eigh(A: RBTensor, *, tol: float | None = None, transform: Transform = "dft") -> EighResult:
     """``(L, Q)`` with ``Q @ L @ Q.mH`` equal to the Hermitian ``A``; ``L`` is f-diagonal.
 
@@ -143,10 +142,13 @@ def eigh(A: RBTensor, *, tol: float | None = None, transform: Transform = "dft")
     """
     require_square(A)
     a = finite_spectrum(A, transform)
-    skew, size = (frobenius(x.detach()).norm(dim=(-2, -1)) for x in (a - a.mH, a))
-    if anywhere(skew > identity_tolerance(A, tol) * size):
+    skew, size = (total_norm(frobenius(x.detach())) for x in (a - a.mH, a))
+
+    def error() -> ValueError:
         worst = values((skew / size).nan_to_num()).max().item()
-        raise ValueError(f"A must be Hermitian, but ‖A − A*‖ / ‖A‖ is {worst:.3g}")
+        return ValueError(f"A must be Hermitian, but ‖A − A*‖ / ‖A‖ is {worst:.3g}")
+
+    a = checked(a, skew > identity_tolerance(A, tol) * size, "A must be Hermitian", error)
     eigenvalues, vectors = eigh_kernels.eigh(a)
     return EighResult(
         _f_diagonal(eigenvalues, transform), from_spectrum(vectors, transform=transform)

@@ -10,22 +10,24 @@ from torch import Tensor
 
 from rbtorch._checks import require_flag, require_non_negative
 from rbtorch._kernels import pinv as kernels
-from rbtorch._kernels.autograd import anywhere, not_compiled, values
+from rbtorch._kernels.backend import values
+from rbtorch._kernels.kernel import checked
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.ridge import ridge_lstsq
 from rbtorch._kernels.svd import SVD
-from rbtorch._kernels.tolerance import above_cutoff, frobenius
+from rbtorch._kernels.tolerance import above_cutoff, frobenius, total_norm, unit_scale
 from rbtorch.linalg._arguments import (
     batch_weight,
     cutoff_fraction,
     finite_spectrum,
     identity_tolerance,
+    operation,
     require_compatible,
 )
 from rbtorch.linalg._inverses import null_projector
 from rbtorch.linalg._predicates import is_hermitian
 from rbtorch.tensor import RBTensor
-from rbtorch.transforms import Transform, from_spectrum
+from rbtorch.transforms import Transform, from_spectrum, resolve_for
 
 
 class LstsqResult(NamedTuple):
@@ -76,34 +78,27 @@ def _free_slices(
     return w
 
 
-def _total(norms: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(norms, dim=(-2, -1))
-
-
 def _violations(
     a: Tensor, b: Tensor, left: bool, hermitian: bool, rtol: float
 ) -> dict[str, Tensor]:
     """The relative error in each of the paper's conditions."""
     # At unit size no square below can overflow or vanish.
-    a, b = (
-        (x / x.abs().amax((-4, -3, -2, -1), keepdim=True)).nan_to_num()
-        for x in (a.detach(), b.detach())
-    )
+    a, b = (x.detach() / unit_scale(x) for x in (a, b))
     # Through the singular vectors, because the error of B − A A† B grows with the condition.
     u, s, _ = SVD.apply(a)
     u = u * above_cutoff(s, rtol)[..., None, :]
-    unreached = _total(frobenius(b - matmul(u, matmul(u.mH, b)))) / _total(frobenius(b))
+    unreached = total_norm(frobenius(b - matmul(u, matmul(u.mH, b)))) / total_norm(frobenius(b))
     errors = {"R_A B = 0" if left else "B L_A = 0": unreached}
     if hermitian:
         cross = matmul(a, b.mH)
-        size = _total(frobenius(a) * frobenius(b))
+        size = total_norm(frobenius(a) * frobenius(b))
         errors["A B* = B A*" if left else "A* B = B* A"] = (
-            _total(frobenius(cross - cross.mH)) / size
+            total_norm(frobenius(cross - cross.mH)) / size
         )
     return {condition: error.nan_to_num() for condition, error in errors.items()}
 
 
-@not_compiled
+@operation
 def is_solvable(
     A: RBTensor,
     B: RBTensor,
@@ -120,7 +115,7 @@ def is_solvable(
     return (torch.stack(list(errors.values())) <= identity_tolerance(A, tol)).all(0)
 
 
-@not_compiled
+@operation
 def solve(
     A: RBTensor,
     B: RBTensor,
@@ -156,14 +151,16 @@ def solve(
     a, b = _sides(A, B, left, hermitian, transform)
     rtol, tol = cutoff_fraction(a, rtol), identity_tolerance(A, tol)
     errors = _violations(a, b, left, hermitian, rtol)
-    failed = {name: values(e).max().item() for name, e in errors.items() if anywhere(e > tol)}
-    if failed:
-        reasons = " and ".join(f"{name} fails by {error:.3g}" for name, error in failed.items())
-        raise InconsistentEquationError(
-            f"{'A X = B' if left else 'X A = B'} has no {'Hermitian ' * hermitian}solution: "
-            f"{reasons} (relative error; tol is {tol:.2g}). lstsq gives the best fit",
-            failed,
-        )
+    message = f"{'A X = B' if left else 'X A = B'} has no {'Hermitian ' * hermitian}solution"
+
+    def error() -> InconsistentEquationError:
+        worst = {name: values(e).max().item() for name, e in errors.items()}
+        failed = {name: value for name, value in worst.items() if value > tol}
+        reasons = " and ".join(f"{name} fails by {value:.3g}" for name, value in failed.items())
+        details = f"{reasons} (relative error; tol is {tol:.2g}). lstsq gives the best fit"
+        return InconsistentEquationError(f"{message}: {details}", failed)
+
+    b = checked(b, torch.stack(list(errors.values())) > tol, message, error)
     x = kernels.lstsq(a, b, rtol)[0]
     if hermitian or free is not None:
         null = null_projector(a, rtol)
@@ -172,13 +169,14 @@ def solve(
         x = (x + x.mH) / 2
     if free is not None:
         term = matmul(null, _free_slices(A, free, b, left, transform))
-        if hermitian and anywhere(~is_hermitian(free, tol=tol, transform=transform)):
-            raise ValueError("free must be Hermitian when hermitian=True; try free + free.mH")
+        if hermitian:
+            message = "free must be Hermitian when hermitian=True; try free + free.mH"
+            term = checked(term, ~is_hermitian(free, tol=tol, transform=transform), message)
         x = x + (matmul(term, null) if hermitian else term)
     return from_spectrum(_oriented(x, left), transform=transform)
 
 
-@not_compiled
+@operation
 def lstsq(
     A: RBTensor,
     B: RBTensor,
@@ -222,5 +220,5 @@ def lstsq(
         x, misfits = kernels.lstsq(a, b, rtol)
     if free is not None:
         x = x + matmul(null_projector(a, rtol), _free_slices(A, free, b, left, transform))
-    residual = _total(misfits) * (2 * A.shape[-3]) ** -0.5
+    residual = total_norm(misfits) * (2 * resolve_for(transform, A).gain(A.shape[-3])) ** -0.5
     return LstsqResult(from_spectrum(_oriented(x, left), transform=transform), residual)

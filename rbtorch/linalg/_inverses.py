@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from rbtorch._kernels import pinv as kernels
-from rbtorch._kernels.autograd import anywhere, not_compiled, values
+from rbtorch._kernels.backend import values
+from rbtorch._kernels.kernel import checked
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.svd import svdvals
 from rbtorch._kernels.tolerance import above_cutoff
-from rbtorch.linalg._arguments import cutoff_fraction, finite_spectrum, require_square
+from rbtorch.linalg._arguments import cutoff_fraction, finite_spectrum, operation, require_square
 from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform, from_spectrum
 
@@ -17,7 +18,7 @@ class SingularTensorError(torch.linalg.LinAlgError, ValueError):
     """Caught as torch's error for a singular matrix, and as any other bad input."""
 
 
-@not_compiled
+@operation
 def inv(A: RBTensor, *, rtol: float | None = None, transform: Transform = "dft") -> RBTensor:
     """Inverse under the Ht-product: ``A @ inv(A)`` is the identity.
 
@@ -38,16 +39,19 @@ def inv(A: RBTensor, *, rtol: float | None = None, transform: Transform = "dft")
     x = kernels.pinv(a, rtol)
     # The trace of A† A is the rank.
     ranks = (x.detach().mT * a.detach()).sum((-2, -1)).real
-    if anywhere(ranks < a.shape[-1] - 0.5):
+
+    def error() -> SingularTensorError:
         lost = values((~above_cutoff(svdvals(a.detach()), rtol)).sum((-3, -2, -1))).max().item()
-        raise SingularTensorError(
+        return SingularTensorError(
             f"A is singular: {lost} of its singular values are at most {rtol:.2g} of the largest; "
             "use pinv or lstsq"
         )
+
+    x = checked(x, ranks < a.shape[-1] - 0.5, "A is singular; use pinv or lstsq", error)
     return from_spectrum(x, transform=transform)
 
 
-@not_compiled
+@operation
 def pinv(A: RBTensor, *, rtol: float | None = None, transform: Transform = "dft") -> RBTensor:
     """The Moore-Penrose inverse ``A†``, of shape ``(*, n3, n2, n1)``.
 
@@ -71,7 +75,7 @@ def null_projector(a: Tensor, rtol: float | None) -> Tensor:
     return matmul(rough.mH, rough) * (nullity > 0.5)[..., None, None]
 
 
-@not_compiled
+@operation
 def left_projector(
     A: RBTensor, *, rtol: float | None = None, transform: Transform = "dft"
 ) -> RBTensor:
@@ -79,7 +83,7 @@ def left_projector(
     return from_spectrum(null_projector(finite_spectrum(A, transform), rtol), transform=transform)
 
 
-@not_compiled
+@operation
 def right_projector(
     A: RBTensor, *, rtol: float | None = None, transform: Transform = "dft"
 ) -> RBTensor:

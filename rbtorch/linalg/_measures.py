@@ -6,14 +6,17 @@ import torch
 from torch import Tensor
 
 from rbtorch._checks import require_choice
-from rbtorch._kernels.autograd import not_compiled
-from rbtorch._kernels.tolerance import above_cutoff, frobenius
-from rbtorch.linalg._arguments import cutoff_fraction
+from rbtorch._kernels.tolerance import above_cutoff, frobenius, safe_norm
+from rbtorch.linalg._arguments import cutoff_fraction, operation
 from rbtorch.linalg._decompositions import svdvals
 from rbtorch.tensor import RBTensor
-from rbtorch.transforms import Transform, require_third_order, require_transform
+from rbtorch.transforms import (
+    Transform,
+    resolve_for,
+)
 
 
+@operation
 def norm(
     A: RBTensor, ord: Literal["fro", "nuc", "spectral", 2] = "fro", *, transform: Transform = "dft"
 ) -> Tensor:
@@ -30,17 +33,16 @@ def norm(
         >>> [round(rb.linalg.norm(identity, o).item(), 4) for o in ("fro", "nuc", "spectral")]
         [2.0, 4.0, 1.0]
     """
-    require_third_order("A", A)
-    require_transform(transform)
+    gain = resolve_for(transform, A).gain(A.shape[-3])
     require_choice("ord", "spectral" if ord == 2 else ord, ("fro", "nuc", "spectral"))
     if ord == "fro":
         frames = torch.cat([frobenius(A.c1), frobenius(A.c2)], -1)
-        return torch.linalg.vector_norm(frames, dim=-1) * 0.5**0.5
+        return safe_norm(frames, (-1,)) * 0.5**0.5
     s = svdvals(A, transform=transform)
-    return s.sum(-1).mean((-2, -1)) if ord == "nuc" else s[..., 0].amax((-2, -1))
+    return s.sum((-3, -2, -1)) / (2 * gain) if ord == "nuc" else s[..., 0].amax((-2, -1))
 
 
-@not_compiled
+@operation
 def slice_ranks(A: RBTensor, *, rtol: float | None = None, transform: Transform = "dft") -> Tensor:
     """The rank of each transformed RB slice, of shape ``(*, n3)``.
 
@@ -50,6 +52,7 @@ def slice_ranks(A: RBTensor, *, rtol: float | None = None, transform: Transform 
     return above_cutoff(s, cutoff_fraction(A.c1, rtol)).sum(-1).amax(-2)
 
 
+@operation
 def tubal_rank(A: RBTensor, *, rtol: float | None = None, transform: Transform = "dft") -> Tensor:
     """The Ht-tubal rank, of shape ``(*)``: the largest of :func:`slice_ranks`.
 

@@ -4,11 +4,16 @@ import torch
 from torch import Tensor
 
 from rbtorch.creation import eye
-from rbtorch.linalg._arguments import identity_tolerance
+from rbtorch.linalg._arguments import identity_tolerance, operation
 from rbtorch.linalg._measures import norm
 from rbtorch.linalg._products import adjoint, matmul
 from rbtorch.tensor import RBTensor
-from rbtorch.transforms import Transform, require_third_order, require_transform
+from rbtorch.transforms import (
+    Transform,
+    require_third_order,
+    require_transform,
+    resolve_for,
+)
 
 
 def _equal(found: RBTensor, expected: RBTensor, tol: float | None) -> Tensor:
@@ -25,6 +30,7 @@ def _never(A: RBTensor) -> Tensor:
     return torch.zeros(A.shape[:-3], dtype=torch.bool, device=A.device)
 
 
+@operation
 def is_hermitian(A: RBTensor, *, tol: float | None = None, transform: Transform = "dft") -> Tensor:
     """Whether ``A.mH`` equals ``A``.
 
@@ -38,6 +44,7 @@ def is_hermitian(A: RBTensor, *, tol: float | None = None, transform: Transform 
     return _equal(adjoint(A, transform=transform), A, tol)
 
 
+@operation
 def is_unitary(A: RBTensor, *, tol: float | None = None, transform: Transform = "dft") -> Tensor:
     """Whether ``A`` is square and ``A @ A.mH`` is the identity."""
     if not _is_square(A, transform):
@@ -47,16 +54,18 @@ def is_unitary(A: RBTensor, *, tol: float | None = None, transform: Transform = 
     return _equal(matmul(A, adjoint(A, transform=transform), transform=transform), identity, tol)
 
 
+@operation
 def is_idempotent(A: RBTensor, *, tol: float | None = None, transform: Transform = "dft") -> Tensor:
     """Whether ``A @ A`` equals ``A``."""
     if not _is_square(A, transform):
         return _never(A)
     # A non-zero idempotent has a norm of at least this. Far below it, A is a rounded zero.
-    least_norm = (2 * A.shape[-3]) ** -0.5
+    least_norm = (2 * resolve_for(transform, A).gain(A.shape[-3])) ** -0.5
     error = norm(matmul(A, A, transform=transform) - A)
     return error <= identity_tolerance(A, tol) * norm(A).clamp(min=least_norm)
 
 
+@operation
 def is_f_diagonal(A: RBTensor, *, tol: float | None = None) -> Tensor:
     """Whether every frame is diagonal."""
     require_third_order("A", A)

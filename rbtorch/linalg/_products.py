@@ -3,17 +3,18 @@
 import torch
 
 from rbtorch._kernels import matmul as kernels
-from rbtorch.linalg._arguments import require_compatible
-from rbtorch.tensor import RBTensor
+from rbtorch.linalg._arguments import operation, require_compatible
+from rbtorch.tensor import RBTensor, paired
 from rbtorch.transforms import (
     Transform,
     from_spectrum,
     require_third_order,
-    require_transform,
+    resolve_for,
     to_spectrum,
 )
 
 
+@operation
 def matmul(A: RBTensor, B: RBTensor, *, transform: Transform = "dft") -> RBTensor:
     """The Ht-product. With the default transform this is ``A @ B``.
 
@@ -30,22 +31,24 @@ def matmul(A: RBTensor, B: RBTensor, *, transform: Transform = "dft") -> RBTenso
     return from_spectrum(kernels.matmul(a, b), transform=transform)
 
 
+@operation
 def adjoint(A: RBTensor, *, transform: Transform = "dft") -> RBTensor:
     """The conjugate transpose. With the default transform this is ``A.mH``.
 
-    Under the DCT, which is real, the frames keep their order.
+    Under the DCT, which is real, the frames keep their order. Under any transform, each slice
+    becomes its conjugate transpose.
     """
-    require_third_order("A", A)
-    require_transform(transform)
-    return A.mH if transform == "dft" else A.transpose(-2, -1).conj()
+    return paired(*resolve_for(transform, A).adjoint([A.c1, A.c2]))
 
 
+@operation
 def dft(A: RBTensor) -> RBTensor:
     """The paper's ``Â``: the unnormalised DFT of every tube."""
     slices = to_spectrum(A)
-    return RBTensor(slices.select(-4, 0), slices.select(-4, 1))
+    return paired(slices.select(-4, 0), slices.select(-4, 1))
 
 
+@operation
 def idft(A: RBTensor) -> RBTensor:
     """The inverse of :func:`dft`."""
     require_third_order("A", A)

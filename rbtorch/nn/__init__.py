@@ -1,34 +1,74 @@
-"""Layers on RB tensors, built like those of :mod:`torch.nn`.
+"""Layers on RB tensors, with the names and arguments of :mod:`torch.nn`.
 
 Parameters are real tensors whose last dimension holds the components 1, i, j and k, so every
-optimiser, ``state_dict`` format and ``.to()`` works as usual. Under autocast the layers compute
-in single precision.
+optimiser, ``state_dict`` format and ``.to()`` works as usual. Under autocast, convolutions,
+:class:`Linear` and attention multiply in the autocast type; all else stays in single precision.
 """
 
-from rbtorch.nn import functional
-from rbtorch.nn._activation import GELU, GroupNorm, ModReLU, ReLU
+from rbtorch.nn import functional, init
+from rbtorch.nn._activation import GELU, Dropout, LeakyReLU, ModReLU, ReLU, SiLU
+from rbtorch.nn._attention import MultiheadAttention
 from rbtorch.nn._color import FromRGB, ToRGB
-from rbtorch.nn._conv import Conv2d, Conv3d
+from rbtorch.nn._components import Componentwise, FromComponents, ToComponents
+from rbtorch.nn._conv import Conv1d, Conv2d, Conv3d, ConvTranspose2d
+from rbtorch.nn._conversion import convert
 from rbtorch.nn._filter import AdaptiveLeastSquaresFilter, LeastSquaresFilter
 from rbtorch.nn._linear import HtLinear, Linear
-from rbtorch.nn._spectral import LowRank, NuclearNormLoss, PseudoInverse, SingularValueThreshold
+from rbtorch.nn._losses import L1Loss, MSELoss, NuclearNormLoss
+from rbtorch.nn._normalisation import BatchNorm2d, BatchNorm3d, GroupNorm, LayerNorm
+from rbtorch.nn._parameters import Buffer, Parameter
+from rbtorch.nn._resampling import (
+    AdaptiveAvgPool2d,
+    AvgPool2d,
+    MaxPool2d,
+    PixelShuffle,
+    PixelUnshuffle,
+    Upsample,
+)
+from rbtorch.nn._spectral import LowRank, PseudoInverse, SingularValueThreshold
+from rbtorch.nn._transform import UnitaryTransform
 
 __all__ = [
     "GELU",
+    "AdaptiveAvgPool2d",
     "AdaptiveLeastSquaresFilter",
+    "AvgPool2d",
+    "BatchNorm2d",
+    "BatchNorm3d",
+    "Buffer",
+    "Componentwise",
+    "Conv1d",
     "Conv2d",
     "Conv3d",
+    "ConvTranspose2d",
+    "Dropout",
+    "FromComponents",
     "FromRGB",
     "GroupNorm",
     "HtLinear",
+    "L1Loss",
+    "LayerNorm",
+    "LeakyReLU",
     "LeastSquaresFilter",
     "Linear",
     "LowRank",
+    "MSELoss",
+    "MaxPool2d",
     "ModReLU",
+    "MultiheadAttention",
     "NuclearNormLoss",
+    "Parameter",
+    "PixelShuffle",
+    "PixelUnshuffle",
     "PseudoInverse",
     "ReLU",
+    "SiLU",
     "SingularValueThreshold",
+    "ToComponents",
     "ToRGB",
+    "UnitaryTransform",
+    "Upsample",
+    "convert",
     "functional",
+    "init",
 ]

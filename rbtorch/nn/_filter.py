@@ -15,17 +15,17 @@ from rbtorch._kernels.workers import map_matrices
 from rbtorch.creation import eye
 from rbtorch.linalg._arguments import finite_spectrum
 from rbtorch.nn import functional
-from rbtorch.nn._parameters import as_rb, rb_parameter, real_parameter
+from rbtorch.nn._parameters import Layer, as_rb, rb_parameter, real_parameter
 from rbtorch.tensor import RBTensor, require_rb
 from rbtorch.transforms import Transform, from_spectrum, require_transform
 
 
 def _side_by_side(clips: RBTensor) -> RBTensor:
     """A batch of clips as one wide clip: the filter treats every column alike."""
-    return clips.reshape(-1, *clips.shape[-3:]).movedim(0, -2).flatten(-2)
+    return clips.reshape(-1, *(1, *clips.shape)[-3:]).movedim(0, -2).flatten(-2)
 
 
-class LeastSquaresFilter(nn.Module):
+class LeastSquaresFilter(Layer):
     """The filter ``F @ input`` of Algorithm 3. It starts as the identity.
 
     Fit it in closed form, then fine-tune it by autograd like any layer. It takes clips
@@ -61,7 +61,7 @@ class LeastSquaresFilter(nn.Module):
 
     def _require_clip(self, name: str, clip: RBTensor) -> None:
         require_rb(name, clip)
-        if clip.shape[-3:-1] != (self.tubes, self.height):
+        if (1, *clip.shape)[-3:-1] != (self.tubes, self.height):
             raise ValueError(
                 f"{name} must have shape (*, {self.tubes}, {self.height}, W), as the filter is "
                 f"tied to one length and height, got {tuple(clip.shape)}"
@@ -105,7 +105,8 @@ class LeastSquaresFilter(nn.Module):
 
     def forward(self, input: RBTensor) -> RBTensor:
         self._require_clip("input", input)
-        return linalg.matmul(as_rb(self.weight), input, transform=self.transform)
+        weight = as_rb(self.weight[0] if input.ndim == 2 else self.weight)
+        return linalg.matmul(weight, input, transform=self.transform)
 
     def extra_repr(self) -> str:
         return f"{self.height}, tubes={self.tubes}, transform={self.transform!r}"

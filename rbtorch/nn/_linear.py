@@ -1,17 +1,16 @@
 """Layers that multiply by a learned RB matrix or tensor."""
 
 import torch
-from torch import nn
 from torch.types import Device
 
 from rbtorch._checks import require_count
 from rbtorch.nn import functional
-from rbtorch.nn._parameters import as_rb, initialise, optional_rb, rb_parameter
+from rbtorch.nn._parameters import Layer, as_rb, initialise, optional_rb, rb_parameter
 from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform, require_transform
 
 
-class Linear(nn.Module):
+class Linear(Layer):
     """:class:`torch.nn.Linear` over the reduced biquaternions: ``(*, in)`` to ``(*, out)``.
 
     Example:
@@ -46,7 +45,7 @@ class Linear(nn.Module):
         return f"{self.in_features}, {self.out_features}, bias={self.bias is not None}"
 
 
-class HtLinear(nn.Module):
+class HtLinear(Layer):
     """A learned Ht-product, ``input @ weight + bias``, which mixes features and frames.
 
     It maps ``(*, tubes, n1, in_features)`` to ``(*, tubes, n1, out_features)``.

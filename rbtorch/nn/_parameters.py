@@ -1,10 +1,77 @@
-"""RB weights stored as real parameters."""
+"""RB weights, stored as real tensors whose last dimension holds the components 1, i, j and k."""
+
+from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 from torch.types import Device
 
-from rbtorch.tensor import RBTensor
+from rbtorch.tensor import RBTensor, require_rb
+
+
+class Layer(nn.Module):
+    """A module that holds components. They have no memory format, whatever their rank."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def whatever_its_rank(tensor: Tensor) -> Tensor:
+            # Module.to(memory_format=...) takes any tensor of rank 4 or 5 for a real kernel.
+            if tensor.ndim not in (4, 5):
+                return fn(tensor)
+            flat = tensor.flatten()
+            converted = fn(flat)
+            return (
+                tensor
+                if converted is flat and tensor.is_contiguous()
+                else converted.view(tensor.shape).detach()
+            )
+
+        for child in self.children() if recurse else ():
+            child._apply(fn)
+        return super()._apply(whatever_its_rank, recurse=False)
+
+
+class _Holder(Layer):
+    components: Tensor
+
+    def forward(self) -> RBTensor:
+        return as_rb(self.components)
+
+    def extra_repr(self) -> str:
+        return f"shape={tuple(self.components.shape[:-1])}"
+
+
+class Parameter(_Holder):
+    """An RB parameter of your own module. Call it for its value.
+
+    Attributes:
+        components: the real :class:`torch.nn.Parameter` ``(..., 4)`` that is trained and saved.
+
+    Example:
+        >>> class Scale(torch.nn.Module):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.factor = rb.nn.Parameter(rb.randn(3))
+        ...
+        ...     def forward(self, x):
+        ...         return x * self.factor()
+        >>> list(Scale().state_dict())
+        ['factor.components']
+    """
+
+    def __init__(self, data: RBTensor, requires_grad: bool = True) -> None:
+        super().__init__()
+        require_rb("data", data)
+        self.components = nn.Parameter(data.detach().components().contiguous(), requires_grad)
+
+
+class Buffer(_Holder):
+    """As :class:`Parameter`, for an RB tensor that is moved and saved but not trained."""
+
+    def __init__(self, data: RBTensor, *, persistent: bool = True) -> None:
+        super().__init__()
+        require_rb("data", data)
+        self.register_buffer("components", data.detach().components().contiguous(), persistent)
 
 
 def real_parameter(*shape: int, device: Device, dtype: torch.dtype | None) -> nn.Parameter:
@@ -29,3 +96,10 @@ def initialise(weight: Tensor, fan_in: int, bias: Tensor | None = None) -> None:
     nn.init.normal_(weight, std=(4 * fan_in) ** -0.5)
     if bias is not None:
         nn.init.zeros_(bias)
+
+
+def real_weight(weight: Tensor) -> Tensor:
+    """``(out, in, *, 4)`` as the real ``(4 out, 4 in, *)`` that does the same to components."""
+    one, i, j, k = weight.unbind(-1)
+    rows = (one, -i, j, -k), (i, one, k, j), (j, -k, one, -i), (k, j, i, one)
+    return torch.stack([torch.stack(row, 2) for row in rows], 1).flatten(2, 3).flatten(0, 1)

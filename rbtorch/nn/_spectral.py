@@ -9,9 +9,8 @@ from torch.types import Device
 from rbtorch import linalg
 from rbtorch._checks import require_choice, require_count, require_non_negative, require_positive
 from rbtorch.linalg._approximation import Method
-from rbtorch.nn import functional
+from rbtorch.nn._losses import NuclearNormLoss as NuclearNormLoss  # where older pickles look
 from rbtorch.nn._parameters import real_parameter
-from rbtorch.nn.functional import Reduction
 from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform, require_transform
 
@@ -86,21 +85,3 @@ class PseudoInverse(nn.Module):
 
     def extra_repr(self) -> str:
         return f"rtol={self.rtol}, transform={self.transform!r}"
-
-
-class NuclearNormLoss(nn.Module):
-    """:func:`rbtorch.nn.functional.nuclear_norm_loss` as a module."""
-
-    def __init__(self, *, reduction: Reduction = "mean", transform: Transform = "dft") -> None:
-        super().__init__()
-        require_choice("reduction", reduction, ("mean", "sum", "none"))
-        require_transform(transform)
-        self.reduction, self.transform = reduction, transform
-
-    def forward(self, input: RBTensor) -> Tensor:
-        return functional.nuclear_norm_loss(
-            input, reduction=self.reduction, transform=self.transform
-        )
-
-    def extra_repr(self) -> str:
-        return f"reduction={self.reduction!r}, transform={self.transform!r}"

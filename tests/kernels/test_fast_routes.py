@@ -1,25 +1,23 @@
 """Inputs large enough for the workers, the real products and the conditioning estimate."""
 
+import math
 import multiprocessing
 import threading
 
 import pytest
 import torch
+from threadpoolctl import threadpool_limits
 
 import rbtorch as rb
 from rbtorch import linalg as la
+from rbtorch._kernels import workers
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.shrink import Shrink
 from tests.oracle import assert_near, change_singular_values, rank_k
+from tests.processes import finish, start
+from tests.routes import ROUTES, watch
 
-
-@pytest.fixture(autouse=True)
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
-
+pytestmark = pytest.mark.usefixtures("tuned_on_two_threads")
 
 LAYOUTS = [
     lambda x: x,
@@ -31,11 +29,13 @@ LAYOUTS = [
 
 
 @pytest.mark.parametrize("sizes", [(300, 250, 30), (30, 250, 300), (300, 30, 250), (130, 130, 130)])
-def test_large_products_are_right_in_every_memory_layout(sizes):
+def test_large_products_are_right_in_every_memory_layout(sizes, monkeypatch):
+    calls = watch(monkeypatch, "real product")
     a, b = (torch.randn(3, *pair, dtype=torch.cfloat) for pair in (sizes[:2], sizes[1:]))
     for x in (layout(a) for layout in LAYOUTS):
         for y in (layout(b) for layout in LAYOUTS):
             assert_near(matmul(x, y), x.cdouble() @ y.cdouble(), 1e-5)
+    assert len(calls) == 3 * len(LAYOUTS) ** 2
 
 
 @pytest.mark.parametrize(
@@ -59,6 +59,17 @@ def test_single_precision_fast_routes_agree_with_double_in_value_and_gradient(op
         single = value_and_gradient(video)
     for found, expected in zip(single, value_and_gradient(video.double())):
         assert_near(found, expected, 5e-3)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_each_route_runs_and_gives_what_the_plain_one_gives(route, monkeypatch):
+    video, calls = torch.rand(3, 3, 130, 260), watch(monkeypatch, route)
+    operation = ROUTES[route].operation
+    with rb.set_tuned_routes(False):
+        expected = operation(rb.from_rgb(video))
+    assert not calls
+    assert_near(operation(rb.from_rgb(video)), expected, 1e-3)
+    assert calls
 
 
 def with_singular_values(values, columns):
@@ -90,6 +101,15 @@ def test_ill_conditioned_input_keeps_single_precision_accuracy():
     assert_near(la.lstsq(A.mH.to(torch.cfloat), B).solution, X, 2e-2)
 
 
+@pytest.mark.parametrize("condition", [3e4, 3e5])
+@pytest.mark.parametrize("nullity", [0, 3])
+def test_the_inverse_near_the_cut_off_is_as_accurate_as_lu(condition, nullity):
+    values = torch.logspace(0, -math.log10(condition), 120 - nullity).double()
+    A = with_singular_values(torch.cat([values, values.new_zeros(nullity)]), 120)
+    expected = change_singular_values(A, lambda s: (s > 1e-9) / (s + 1e-30)).mH
+    assert_near(la.pinv(A.to(torch.cfloat)), expected, condition * torch.finfo().eps / 2)
+
+
 @pytest.mark.parametrize("size", [(8, 8), (20, 8), (8, 20), (16, 16), (20, 16), (32, 32)])
 def test_flat_frames_give_no_nan(size, capfd):
     A = rb.randn(60, 1, 1, 1).expand(60, 1, *size)
@@ -110,13 +130,33 @@ def test_a_singular_value_of_minus_zero_is_dropped():
 
 
 def test_workers_leave_the_thread_counts_as_they_were():
-    torch.set_num_threads(3)  # a size for which no pool exists yet
-    la.svd(rb.randn(4, 64, 64))
-    seen = [torch.get_num_threads()]
-    thread = threading.Thread(target=lambda: seen.append(torch.get_num_threads()))
-    thread.start()
-    thread.join()
-    assert seen == [3, 3]
+    with threadpool_limits(3, "openmp"):  # so that one more worker starts
+        la.svd(rb.randn(4, 64, 64))
+        assert torch.get_num_threads() == 3
+
+
+def test_workers_have_one_thread_each_and_pass_on_errors():
+    seen = []
+    workers.for_each(
+        lambda _: seen.append((torch.get_num_threads(), threading.current_thread().name)), range(8)
+    )
+    assert seen == [(1, "rbtorch")] * 8
+    with pytest.raises(ZeroDivisionError):
+        workers.for_each(lambda n: 1 / n, range(8))
+
+
+def test_the_callers_own_lu_and_a_thread_that_outlives_the_main_one_still_work():
+    code = """
+import threading, torch, rbtorch as rb
+frames, a = torch.rand(2, 3, 224, 224), torch.randn(4, 200, 200).double()
+rb.linalg.pinv(rb.from_rgb(frames))
+print(torch.allclose(torch.linalg.inv(a) @ a, torch.eye(200).double(), atol=1e-6))
+def late():
+    threading.main_thread().join()
+    print(rb.from_rgb(frames).shape[0])
+threading.Thread(target=late).start()
+"""
+    assert finish(start("-c", code, threads=2)).split() == ["True", "2"]
 
 
 def test_workers_run_under_inference_mode():

@@ -28,6 +28,12 @@ def hermitian_solution(A):
     return la.solve(A, A @ A.mH @ A, hermitian=True, free=A.mH.conj() @ A.conj())
 
 
+def under_a_matrix(A):
+    n = A.shape[-3]
+    M = torch.eye(n, device=A.device) + 0.3j * torch.ones(n, n, device=A.device).tril()
+    return la.pinv(A, transform=M), la.adjoint(A, transform=M), la.norm(A, "nuc", transform=M)
+
+
 ANY_MODE = {
     "elementwise": lambda A: (A * A.conj() + 1 / A - A, A.abs()),
     "matmul": lambda A: A @ A.mH,
@@ -48,12 +54,13 @@ ANY_MODE = {
     ),
     "solve": lambda A: la.solve(A, A[..., :1].conj(), free=A.mH[..., :1]),
     "solve, hermitian": hermitian_solution,
-}
-NO_FORWARD_MODE = {
     "svd": lambda A: (*la.svd(A, False), *la.svd(A.mH, False, transform="dct")),
-    "svd, full": svd_product,
     "slice_svd": la.slice_svd,
     "truncated_svd": lambda A: la.truncated_svd(A, 2),
+    "a matrix as the transform": under_a_matrix,
+}
+NO_FORWARD_MODE = {
+    "svd, full": svd_product,
     "qr": lambda A: (*la.qr(A), *la.qr(A.mH)),
     "qr, complete": complete_qr_projector,
     "eigh": lambda A: la.eigh(square(A) + square(A).mH),
@@ -69,6 +76,10 @@ REVERSE_ONCE_ONLY = {
     "truncated_svd, randomized": randomized(la.truncated_svd),
 }
 ALL = ANY_MODE | NO_FORWARD_MODE | NO_SECOND_DERIVATIVE | REVERSE_ONCE_ONLY
+
+
+# Made of torch's own operations alone, so every nesting of derivatives works.
+PLAIN = {"elementwise", "matmul", "matmul, dct", "blocks", "dft", "color"}
 
 
 def real_outputs(result):

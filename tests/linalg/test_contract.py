@@ -86,7 +86,7 @@ def test_decompositions_refuse_nan_and_inf(operation, value):
         (lambda A: A @ A.mH.to("meta"), ValueError, "cpu and meta"),
         (lambda A: A @ A.mH.to(torch.cdouble), TypeError, "complex64 and torch.complex128"),
         (lambda A: A @ torch.zeros(2, 4, 1), TypeError, "must be an RBTensor"),
-        (lambda A: la.svd(A[0]), ValueError, r"\(\*, n3, n1, n2\)"),
+        (lambda A: la.svd(A[0, 0]), ValueError, r"\(\*, n3, n1, n2\)"),
         (lambda A: la.svd(A[:, :0]), ValueError, "at least one row"),
         (lambda A: la.svd(A[:0]), ValueError, "at least one frame"),
         (lambda A: la.svd(A * 0 + 3e38), ValueError, "overflows"),

@@ -69,12 +69,13 @@ def test_nested_modes_are_right_or_raise(name, outer, inner):
         return lambda x: (torch.func.grad(function)(x) * direction).sum()
 
     slope = along(scalar(ALL[name]), inner)
-    expected = (slope(q + 1e-6 * direction) - slope(q - 1e-6 * direction)) / 2e-6
-    try:
-        found = along(slope, outer)(q)
-    except NotImplementedError:
-        return
-    assert_near(found, expected, 1e-5)
+    is_once_only = name in operations.NO_SECOND_DERIVATIVE
+    if is_once_only or (outer == inner == "forward" and name not in operations.PLAIN):
+        with pytest.raises(NotImplementedError, match=r"second derivative|forward-over-forward"):
+            along(slope, outer)(q)
+    else:
+        expected = (slope(q + 1e-6 * direction) - slope(q - 1e-6 * direction)) / 2e-6
+        assert_near(along(slope, outer)(q), expected, 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import sys
 
 import pytest
 import safetensors.torch
@@ -94,17 +95,18 @@ def test_torch_func_takes_and_returns_rb_tensors():
 @pytest.mark.filterwarnings("ignore")
 def test_compile_agrees_with_eager_in_value_and_gradient(model):
     model, batch = model.double(), clips(dtype=torch.float64)
-    compiled = torch.compile(model, backend="aot_eager")
+    compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
     assert_near(compiled(batch), model(batch))
     assert_near(gradients(compiled, batch), gradients(model, batch))
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_products_and_convolutions_compile_to_one_graph_with_the_default_backend():
+def test_products_convolutions_and_decompositions_compile_to_one_graph_with_the_default_backend():
     model = torch.nn.Sequential(
         rb.nn.FromRGB(),
         rb.nn.Conv2d(4, 4, 3, padding=1),
         rb.nn.ReLU(),
+        rb.nn.SingularValueThreshold(),
         rb.nn.HtLinear(8, 8, tubes=4),
         rb.nn.ToRGB(),
     )
@@ -113,14 +115,66 @@ def test_products_and_convolutions_compile_to_one_graph_with_the_default_backend
     assert_near(gradients(compiled, batch), gradients(model, batch), 1e-5)
 
 
-def test_rb_layers_compute_in_float32_under_autocast(model):
-    batch = clips().bfloat16()
+def test_under_autocast_products_follow_it_and_decompositions_do_not(model):
+    batch, A = clips().bfloat16(), rb.randn(4, 8, 8)
+    layers = {
+        model.inner[2]: True,
+        model.inner[8]: True,
+        model.inner[1]: False,
+        model.inner[6]: False,
+    }
     with torch.autocast("cpu", torch.bfloat16):
-        inner, whole = model.inner(batch), model(batch)
-    assert inner.dtype == torch.float32 and whole.dtype == torch.bfloat16
-    assert_near(inner, model.inner(batch.float()), 1e-6)
+        whole, outputs = model(batch), [layer(A) for layer in layers]
+    assert whole.dtype == torch.bfloat16
+    for (layer, follows), output in zip(layers.items(), outputs):
+        assert output.dtype == torch.complex64
+        assert_near(output, layer(A), 0.02)
+        assert rb.allclose(output, layer(A)) != follows
     whole.float().sum().backward()
     assert all(p.grad.isfinite().all() for p in model.parameters())
+
+
+def test_channels_last_changes_nothing_and_the_weights_still_save(model):
+    expected, batch = copy.deepcopy(model), clips()
+    assert_near(model.to(memory_format=torch.channels_last)(batch), expected(batch), 1e-5)
+    assert safetensors.torch.save(model.inner.state_dict())
+
+
+def test_rb_parameters_and_buffers_are_trained_moved_and_saved():
+    module, start = torch.nn.Module(), rb.randn(2, 1, 3)
+    module.weight, module.offset = rb.nn.Parameter(start), rb.nn.Buffer(start)
+    assert list(module.double().state_dict()) == ["weight.components", "offset.components"]
+    (module.weight() + module.offset()).components().sum().backward()
+    torch.optim.SGD(module.parameters(), lr=1).step()
+    assert_near(module.weight().components(), start.components().double() - 1, 1e-6)
+    assert_near(module.offset(), start.double(), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "right"),
+    [
+        (torch.nn.Parameter, "Parameter"),
+        (torch.nn.Buffer, "Buffer"),
+        (lambda A: torch.nn.Module().register_buffer("mean", A), "Buffer|Tensor or None"),
+    ],
+)
+def test_the_wrong_way_to_hold_an_rb_tensor_points_to_the_right_one(wrong, right):
+    with pytest.raises(TypeError, match=f"rbtorch.nn.{right}"):
+        wrong(rb.randn(3))
+
+
+@pytest.mark.skipif(not distributed.is_available(), reason="needs torch.distributed")
+def test_ddp_finds_the_parameters_behind_an_rb_output(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "")
+    layer, x = rb.nn.Linear(3, 3), rb.randn(5, 3)
+    (expected,) = torch.autograd.grad(layer(x).abs().sum(), layer.weight)
+    distributed.init_process_group("gloo", store=distributed.HashStore(), rank=0, world_size=1)
+    try:
+        wrapped = torch.nn.parallel.DistributedDataParallel(layer, find_unused_parameters=True)
+        wrapped(x).abs().sum().backward()
+    finally:
+        distributed.destroy_process_group()
+    assert_near(layer.weight.grad, expected)
 
 
 def test_activation_checkpointing_gives_the_same_gradients(model):

@@ -1,0 +1,58 @@
+"""Losses. The error of an RB number is the modulus of its difference."""
+
+from torch import Tensor, nn
+
+from rbtorch.nn import functional
+from rbtorch.nn.functional._losses import Reduction, reduced, require_reduction
+from rbtorch.tensor import RBTensor, require_rb
+from rbtorch.transforms import Transform, require_transform
+
+
+class _Loss(nn.Module):
+    def __init__(self, *, reduction: Reduction = "mean") -> None:
+        super().__init__()
+        require_reduction(reduction)
+        self.reduction = reduction
+
+    def extra_repr(self) -> str:
+        return f"reduction={self.reduction!r}"
+
+
+def _difference(input: RBTensor, target: RBTensor) -> RBTensor:
+    require_rb("input", input)
+    require_rb("target", target)
+    if input.shape != target.shape:
+        found = f"{tuple(input.shape)} and {tuple(target.shape)}"
+        raise ValueError(f"input and target must have the same shape, got {found}")
+    return input - target
+
+
+class L1Loss(_Loss):
+    """The mean of ``|input − target|``, as :class:`torch.nn.L1Loss` gives for complex numbers."""
+
+    def forward(self, input: RBTensor, target: RBTensor) -> Tensor:
+        return reduced(_difference(input, target).abs(), self.reduction)
+
+
+class MSELoss(_Loss):
+    """The mean of ``|input − target|²``: four times :class:`torch.nn.MSELoss` of the components."""
+
+    def forward(self, input: RBTensor, target: RBTensor) -> Tensor:
+        return reduced(_difference(input, target).components().square().sum(-1), self.reduction)
+
+
+class NuclearNormLoss(_Loss):
+    """:func:`rbtorch.nn.functional.nuclear_norm_loss` as a module."""
+
+    def __init__(self, *, reduction: Reduction = "mean", transform: Transform = "dft") -> None:
+        super().__init__(reduction=reduction)
+        require_transform(transform)
+        self.transform = transform
+
+    def forward(self, input: RBTensor) -> Tensor:
+        return functional.nuclear_norm_loss(
+            input, reduction=self.reduction, transform=self.transform
+        )
+
+    def extra_repr(self) -> str:
+        return f"reduction={self.reduction!r}, transform={self.transform!r}"

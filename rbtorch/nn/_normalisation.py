@@ -1,0 +1,196 @@
+"""Normalisation layers. Each has one scale for all four components, and an RB weight and bias."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.types import Device
+
+from rbtorch._checks import require_count, require_non_negative
+from rbtorch.nn import functional, init
+from rbtorch.nn._parameters import Layer, as_rb, optional_rb, rb_parameter
+from rbtorch.nn.functional._layout import require_input
+from rbtorch.nn.functional._normalisation import affine, normalise, per_channel
+from rbtorch.tensor import RBTensor, require_rb
+
+
+class _Norm(Layer):
+    def __init__(
+        self, shape: Sequence[int], eps: float, weight: bool, bias: bool, **factory: Any
+    ) -> None:
+        super().__init__()
+        require_non_negative("eps", eps)
+        self.eps = eps
+        self.weight = rb_parameter(*shape, **factory) if weight else None
+        self.bias = rb_parameter(*shape, **factory) if bias else None
+        _Norm.reset_parameters(self)
+
+    def reset_parameters(self) -> None:
+        if self.weight is not None:
+            init.ones_(self.weight)
+        if self.bias is not None:
+            torch.nn.init.zeros_(self.bias)
+
+
+class GroupNorm(_Norm):
+    """:class:`torch.nn.GroupNorm` on ``(N, C, *)``, with one scale for all four components.
+
+    Example:
+        >>> output = rb.nn.GroupNorm(2, 4)(5 * rb.randn(3, 4, 8, 8))
+        >>> round(output.components().square().mean().item(), 3)
+        1.0
+    """
+
+    def __init__(
+        self,
+        num_groups: int,
+        num_channels: int,
+        eps: float = 1e-5,
+        affine: bool = True,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        require_count("num_groups", num_groups, least=1)
+        require_count("num_channels", num_channels, least=1)
+        if num_channels % num_groups:
+            raise ValueError(f"num_channels must be divisible by {num_groups}, got {num_channels}")
+        super().__init__([num_channels], eps, affine, affine, device=device, dtype=dtype)
+        self.num_groups, self.num_channels = num_groups, num_channels
+
+    def forward(self, input: RBTensor) -> RBTensor:
+        weight, bias = optional_rb(self.weight), optional_rb(self.bias)
+        return functional.group_norm(input, self.num_groups, weight, bias, self.eps)
+
+    def extra_repr(self) -> str:
+        affine = self.weight is not None
+        return f"{self.num_groups}, {self.num_channels}, eps={self.eps}, affine={affine}"
+
+
+class LayerNorm(_Norm):
+    """:class:`torch.nn.LayerNorm`, with one scale for all four components."""
+
+    def __init__(
+        self,
+        normalized_shape: int | Sequence[int],
+        eps: float = 1e-5,
+        elementwise_affine: bool = True,
+        bias: bool = True,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        shape = (
+            tuple(normalized_shape)
+            if isinstance(normalized_shape, Sequence)
+            else (normalized_shape,)
+        )
+        super().__init__(
+            shape, eps, elementwise_affine, elementwise_affine and bias, device=device, dtype=dtype
+        )
+        self.normalized_shape = shape
+
+    def forward(self, input: RBTensor) -> RBTensor:
+        weight, bias, dims = (
+            optional_rb(self.weight),
+            optional_rb(self.bias),
+            len(self.normalized_shape),
+        )
+        for dim, size in enumerate(self.normalized_shape, -dims):
+            require_input(input, weight, dim, size, "features")
+        rows = input[None].flatten(0, -dims - 1).flatten(1)[:, None]
+        output = normalise(rows, lambda values: values, None, None, self.eps)[0].reshape(
+            input.shape
+        )
+        output = output if weight is None else output * weight
+        return output if bias is None else output + bias
+
+    def extra_repr(self) -> str:
+        return f"{self.normalized_shape}, eps={self.eps}"
+
+
+class _BatchNorm(_Norm):
+    _dims: ClassVar[int]
+    running_mean: Tensor | None
+    running_var: Tensor | None
+    num_batches_tracked: Tensor | None
+
+    def __init__(
+        self,
+        num_features: int,
+        eps: float = 1e-5,
+        momentum: float | None = 0.1,
+        affine: bool = True,
+        track_running_stats: bool = True,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        require_count("num_features", num_features, least=1)
+        super().__init__([num_features], eps, affine, affine, device=device, dtype=dtype)
+        self.num_features, self.momentum = num_features, momentum
+        self.track_running_stats = track_running_stats
+        mean = torch.zeros(num_features, 4, device=device, dtype=dtype and dtype.to_real())
+        statistics = mean, mean.new_ones(num_features), mean.new_zeros((), dtype=torch.long)
+        for name, value in zip(("running_mean", "running_var", "num_batches_tracked"), statistics):
+            self.register_buffer(name, value if track_running_stats else None)
+
+    def reset_running_stats(self) -> None:
+        for statistic, start in zip(self.buffers(), (0, 1, 0)):
+            statistic.fill_(start)
+
+    def reset_parameters(self) -> None:
+        self.reset_running_stats()
+        super().reset_parameters()
+
+    def forward(self, input: RBTensor) -> RBTensor:
+        require_rb("input", input)
+        if input.ndim != self._dims + 2:
+            raise ValueError(
+                f"input must have {self._dims + 2} dimensions, got {tuple(input.shape)}"
+            )
+        weight, bias = optional_rb(self.weight), optional_rb(self.bias)
+        require_input(input, weight, 1 - input.ndim, self.num_features, "channels")
+        if not self.training and self.running_mean is not None and self.running_var is not None:
+            scale = (self.running_var + self.eps).rsqrt()
+            centred = input - per_channel(as_rb(self.running_mean), input)
+            return affine(centred * per_channel(scale, input), weight, bias)
+        count = input.numel() // self.num_features
+        if self.training and count == 1:
+            raise ValueError(
+                f"training needs more than one value a channel, got {tuple(input.shape)}"
+            )
+        output, mean, variance = normalise(
+            input, lambda x: x.mean(0).expand_as(x), weight, bias, self.eps
+        )
+        if self.training and count > 0:
+            self._track(mean[0].detach().components(), variance[0].detach() * count / (count - 1))
+        return output
+
+    def _track(self, mean: Tensor, variance: Tensor) -> None:
+        if (
+            self.running_mean is None
+            or self.running_var is None
+            or self.num_batches_tracked is None
+        ):
+            return
+        self.num_batches_tracked.add_(1)
+        share = 1 / self.num_batches_tracked.to(mean) if self.momentum is None else self.momentum
+        for running, value in ((self.running_mean, mean), (self.running_var, variance)):
+            running.add_((value - running) * share)
+
+    def extra_repr(self) -> str:
+        return f"{self.num_features}, eps={self.eps}, momentum={self.momentum}"
+
+
+class BatchNorm2d(_BatchNorm):
+    """:class:`torch.nn.BatchNorm2d`, with one variance for all four components of a channel."""
+
+    _dims = 2
+
+
+class BatchNorm3d(_BatchNorm):
+    """:class:`torch.nn.BatchNorm3d`; see :class:`BatchNorm2d`."""
+
+    _dims = 3

@@ -1,0 +1,159 @@
+"""Normalisation: a zero RB mean, and one scale that gives the four components unit variance.
+
+One scale for all four keeps the direction of an RB number, and so the hue of a pixel.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rbtorch._kernels.backend import has_transforms, is_tuned
+from rbtorch._kernels.kernel import Kernel
+from rbtorch.nn.functional._layout import real_pairs, require_input
+from rbtorch.tensor import RBTensor, paired, require_rb
+
+Pool = Callable[[Tensor], Tensor]  # averages (N, C) over what is normalised together, in its shape
+
+_LEAST_ENTRIES = 1 << 14
+_LEAST_SPREAD = 1e-2  # of the mean square; below it, raw moments lose the variance's digits
+
+
+def _rows(half: Tensor) -> Tensor:
+    """``(N, C, *)`` as ``(N, rows, columns, C)``."""
+    return half.movedim(1, -1).reshape(half.shape[0], -1, half.shape[-1], half.shape[1])
+
+
+def _sums(x: Tensor) -> Tensor:
+    return x.sum(1).sum(1)  # whole rows first, which vectorises
+
+
+def _across(values: Tensor, like: Tensor) -> Tensor:
+    """``(N, C)`` repeated along a row, so that loops run over rows and not over a few channels."""
+    return values[:, None, None].expand(-1, 1, like.shape[2], -1).contiguous()
+
+
+class _Moments(Kernel):
+    """The mean and the mean squared modulus of each item's channels."""
+
+    @staticmethod
+    def forward(x: Tensor) -> tuple[Tensor, Tensor]:
+        pairs, count = real_pairs(x), x.shape[1] * x.shape[2]
+        means = torch.view_as_complex(_sums(pairs) / count).clone()
+        return means, _sums(pairs.square()).sum(-1) / count
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Any) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, of_mean: Tensor, of_square: Tensor) -> Tensor:
+        (x,) = ctx.saved_tensors
+        count = x.shape[1] * x.shape[2]
+        return _scale_and_shift(x, (of_square * (2 / count)).to(x.dtype), of_mean / count)
+
+
+def _scale_and_shift(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
+    return (x * _across(scale, x)).add_(_across(shift, x))
+
+
+class _Affine(Kernel):
+    forward = staticmethod(_scale_and_shift)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Any) -> None:
+        ctx.save_for_backward(*inputs[:2])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:
+        x, scale = ctx.saved_tensors
+        of_shift = torch.view_as_complex(_sums(real_pairs(grad)))
+        of_scale = torch.view_as_complex(_sums(real_pairs(torch.conj_physical(x).mul_(grad))))
+        return grad * _across(scale.conj(), x), of_scale, of_shift
+
+
+def _by_raw_moments(
+    input: RBTensor, pool: Pool, weight: RBTensor | None, bias: RBTensor | None, eps: float
+) -> tuple[RBTensor, RBTensor, Tensor] | None:
+    """Few passes over the data. None where the mean swamps the spread, or squares overflow."""
+    halves = _rows(input.c1), _rows(input.c2)
+    (mean1, square1), (mean2, square2) = map(_Moments.apply, halves)
+    mean, square = paired(pool(mean1), pool(mean2)), pool(square1 + square2) / 8
+    variance = square - mean.components().square().mean(-1)
+    if not (
+        (variance + eps >= _LEAST_SPREAD * square) & (variance + eps > 1e-30) & square.isfinite()
+    ).all():
+        return None
+    scale = (variance + eps).rsqrt().to(input.dtype)
+    factor = paired(scale, scale) if weight is None else weight * scale
+    shift = -mean * factor if bias is None else bias - mean * factor
+    shape = input.movedim(1, -1).shape
+    first, second = (
+        _Affine.apply(*parts).reshape(shape).movedim(-1, 1)
+        for parts in zip(halves, (factor.c1, factor.c2), (shift.c1, shift.c2))
+    )
+    return paired(first, second), mean, variance
+
+
+def per_channel(values: Any, like: RBTensor) -> Any:
+    return values[(..., *[None] * (like.ndim - 2))]
+
+
+def affine(x: RBTensor, weight: RBTensor | None, bias: RBTensor | None) -> RBTensor:
+    x = x if weight is None else x * per_channel(weight, x)
+    return x if bias is None else x + per_channel(bias, x)
+
+
+def normalise(
+    input: RBTensor, pool: Pool, weight: RBTensor | None, bias: RBTensor | None, eps: float
+) -> tuple[RBTensor, RBTensor, Tensor]:
+    """The result for ``(N, C, *)``, and the mean and variance ``(N, C)`` that were used."""
+    if (
+        is_tuned(input.c1)
+        and input.ndim > 2
+        and input.numel() >= _LEAST_ENTRIES
+        and not has_transforms()
+    ):
+        result = _by_raw_moments(input, pool, weight, bias, eps)
+        if result is not None:
+            return result
+    flat = input[..., None].flatten(2)
+    mean = flat.mean(-1)._map(pool)
+    centred = flat - mean[..., None]
+    pairs = torch.cat([real_pairs(centred.c1), real_pairs(centred.c2)], -1)
+    # In units of about the largest deviation, no square overflows or vanishes.
+    size = pool(pairs.detach().abs().amax((-2, -1))).clamp(
+        min=max(eps**0.5, torch.finfo(pairs.dtype).tiny)
+    )
+    variance = pool((pairs / size[..., None, None]).square().mean((-2, -1))) / 2
+    scale = (variance + (eps**0.5 / size).square()).rsqrt()
+    unit = centred * size.reciprocal()[..., None] * scale[..., None]
+    return affine(unit, weight, bias).reshape(input.shape), mean, variance * size.square()
+
+
+def group_norm(
+    input: RBTensor,
+    num_groups: int,
+    weight: RBTensor | None = None,
+    bias: RBTensor | None = None,
+    eps: float = 1e-5,
+) -> RBTensor:
+    """Give each group of channels of ``(N, C, *)`` a zero RB mean and components of unit variance.
+
+    ``weight`` and ``bias`` have shape ``(C,)``.
+    """
+    require_rb("input", input)
+    if input.ndim < 2 or input.shape[1] % num_groups:
+        raise ValueError(
+            f"input must have shape (N, C, *) with C divisible by {num_groups}, "
+            f"got {tuple(input.shape)}"
+        )
+    if weight is not None:
+        require_input(input, weight, 1 - input.ndim, weight.shape[0], "features")
+
+    def over_groups(values: Tensor) -> Tensor:
+        groups = values.unflatten(1, (num_groups, input.shape[1] // num_groups))
+        return groups.mean(2, keepdim=True).expand_as(groups).flatten(1)
+
+    return normalise(input, over_groups, weight, bias, eps)[0]
