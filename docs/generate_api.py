@@ -14,7 +14,7 @@ PAGE = Path(__file__).with_name("api.md")
 MODULES = [
     "rbtorch",
     *(f"rbtorch.{name}" for name in ("linalg", "transforms", "nn", "nn.functional", "video")),
-    *(f"rbtorch.{name}" for name in ("deblur", "compress", "recover", "display")),
+    *(f"rbtorch.{name}" for name in ("motion", "deblur", "compress", "recover", "display")),
 ]
 _SECTION = re.compile(r"^(Args|Attributes|Returns|Yields|Raises|Example):\n", re.MULTILINE)
 

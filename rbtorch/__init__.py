@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import rbtorch.deblur as deblur
     import rbtorch.display as display
     import rbtorch.linalg as linalg
+    import rbtorch.motion as motion
     import rbtorch.nn as nn
     import rbtorch.recover as recover
     import rbtorch.transforms as transforms
@@ -41,6 +42,7 @@ __all__ = [
     "eye",
     "from_rgb",
     "linalg",
+    "motion",
     "nn",
     "rand",
     "randn",

@@ -41,15 +41,15 @@ def peek(chunks: Iterator[Tensor]) -> tuple[Tensor | None, Iterator[Tensor]]:
 
 
 def windows(
-    chunks: Iterable[Tensor], size: int, context: int, *, least: int = 0
+    chunks: Iterable[Tensor], size: int, context: int, *, least: int = 0, lead: int = 0
 ) -> Iterator[tuple[Tensor, slice]]:
     """Runs of ``size`` frames with ``context`` more on either side, and where the run lies.
 
     The windows do not depend on the chunks' lengths. A last run under ``least`` frames is joined
-    to the one before it.
+    to the one before it. The first ``lead`` frames are only context.
     """
     pending: list[Tensor] = []
-    done = 0  # how many of the pending frames are only context
+    done = lead  # how many of the pending frames are only context
     for chunk in chunks:
         pending.extend(chunk.unbind())
         while len(pending) >= done + size + max(context, least):

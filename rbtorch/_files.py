@@ -4,6 +4,7 @@ import itertools
 import os
 import shutil
 import tempfile
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -50,7 +51,7 @@ def atomic_output(
     # Beside or inside the target, because a rename cannot cross file systems.
     home = target if target.is_dir() else target.parent
     try:
-        staging = Path(tempfile.mkdtemp(prefix=".rbtorch-partial-", dir=home))
+        staging = Path(tempfile.mkdtemp(prefix=_staging_prefix(target), dir=home))
     except OSError as error:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     temporary = staging / f"output{Path(path).suffix}"
@@ -65,6 +66,19 @@ def atomic_output(
             raise OSError(error.errno, error.strerror, os.fspath(path)) from error
         raise
     finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _staging_prefix(target: Path) -> str:
+    return f".rbtorch-partial-{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
+def remove_leftovers(path: StrPath) -> None:
+    """Remove what a process that was killed while writing ``path`` left behind."""
+    target = Path(os.path.realpath(path))
+    for staging in (target if target.is_dir() else target.parent).glob(
+        f"{_staging_prefix(target)}*"
+    ):
         shutil.rmtree(staging, ignore_errors=True)
 
 

@@ -17,6 +17,12 @@ def real_clip(frames=6, height=64, width=80, start=0):
     return _carphone()[start : start + frames, :, top : top + height, left : left + width].clone()
 
 
+@cache
+def photograph():
+    """Sharp, textured, and not among the pictures that trained the blind filter."""
+    return rb.video.read(rb.video.sample("bigbuckbunny"), start=100, count=1).frames[0]
+
+
 def hard_clips(frames=5, height=16, width=20):
     """A natural clip, and those on which the gradient of torch's own SVD is NaN."""
     natural = real_clip(frames, height, width)

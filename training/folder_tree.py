@@ -13,6 +13,7 @@ from torch.utils.data import Dataset
 
 import rbtorch as rb
 from training.config import run
+from training.layouts import count_frames
 
 
 @dataclass
@@ -29,11 +30,6 @@ class Config:
     lr: float = 5e-4
     seed: int = 0
     device: str = "cpu"
-
-
-def count_frames(folder: Path) -> int:
-    pictures = (path for path in folder.iterdir() if not path.name.startswith("."))
-    return sum(path.suffix.lower() in (".jpg", ".jpeg", ".png") for path in pictures)
 
 
 class FolderClips(Dataset[tuple[Tensor, Tensor]]):
@@ -71,7 +67,7 @@ class FolderClips(Dataset[tuple[Tensor, Tensor]]):
 
 
 def train_on_tree(config: Config) -> None:
-    """Train the default filter on many clips, and validate on clips that it never trains on."""
+    """Train the uniform filter on many clips, and validate on clips that it never trains on."""
     folders = sorted(p for p in Path(config.root).iterdir() if p.is_dir() and p.name[0] != ".")
     split = len(folders) - config.validation_clips
     if not 0 < split < len(folders):
@@ -85,7 +81,7 @@ def train_on_tree(config: Config) -> None:
     if config.blur:
         model: rb.deblur.Filter = rb.deblur.Deblurrer(config.blur, noise=config.noise)
     else:
-        model = rb.deblur.fit(*data.whole(0)).filter
+        model = rb.deblur.fit(*data.whole(0), method="uniform").filter
     device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if config.device == "cuda" else config.device
     checkpoint = Path(f"{config.output}.checkpoint")
     tuned, history = rb.deblur.train(

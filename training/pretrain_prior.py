@@ -11,6 +11,7 @@ from tqdm import trange
 
 import rbtorch as rb
 from rbtorch.deblur._blur import convolve_space, convolve_time
+from rbtorch.deblur._scenes import log_uniform, random_clip
 from training import scenes
 from training.config import run
 from training.real_prior import RealPrior
@@ -32,10 +33,10 @@ def psnr_loss(model: rb.deblur.Deblurrer, pictures: list[Tensor], crop: int) -> 
     """On a new scene, blur and noise level. The blur precedes the crop, as in a camera."""
     model.blur = blur = scenes.random_blur()
     noise = 0.01 * math.exp(0.7 * torch.randn(()).clamp(-2.3, 2).item())
-    model.noise = noise * scenes.log_uniform(0.9, 1.15)
+    model.noise = noise * log_uniform(0.9, 1.15)
     reach = len(blur.time) // 2
     frames, size = (7, crop * 3 // 4) if reach else (4, crop)
-    scene = scenes.random_clip(pictures, frames + 2 * reach, size + max(blur.space.shape) - 1)
+    scene = random_clip(pictures, frames + 2 * reach, size + max(blur.space.shape) - 1)
     blurred = convolve_space(convolve_time(scene, blur.time), blur.space)[..., :size, :size]
     blurred = (255 * (blurred + noise * torch.randn_like(blurred))).clamp(0, 255).round() / 255
     top, left = (side // 2 for side in blur.space.shape)
@@ -69,7 +70,7 @@ def pretrain(config: Config) -> None:
     """Train the classical steps' weights, then the learned steps behind them."""
     torch.manual_seed(config.seed)
     pictures = scenes.load_pictures(config.generated_pictures)
-    model = rb.deblur.Deblurrer("gaussian:1", pretrained=False)
+    model = rb.deblur.Deblurrer("gaussian:1", pretrained=False, robust=False)
     priors, model.priors = model.priors, nn.ModuleList()
     classical = [*model.classical.parameters(), model.log_steadiness]
     optimise(model, classical, config.classical_steps, 0.02, pictures, config.crop * 3 // 2)

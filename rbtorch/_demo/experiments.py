@@ -12,10 +12,13 @@ from rbtorch import deblur, display, linalg, video
 from rbtorch._demo.footage import Excerpt, load_excerpt
 from rbtorch._files import StrPath, atomic_output, check_output
 from rbtorch.color import from_rgb, to_rgb
-from rbtorch.deblur._fit import fit_default, fit_paper
+from rbtorch.deblur._batches import seeded
+from rbtorch.deblur._blind.replay import shaken
+from rbtorch.deblur._fit import fit_paper, fit_uniform
 from rbtorch.deblur._pairs import informative_pair
 
 RANKS, BLUR, NOISE = (10, 20, 50), "gaussian:2", 0.01
+_SHAKEN_FRAMES, _SHAKE_SPEED, _SHUTTER = 9, 10.0, 0.9
 
 Say = Callable[[str], object]
 
@@ -57,17 +60,34 @@ def _restorations(sharp: Tensor, seen: int, say: Say) -> dict[str, Outcome]:
         outcomes["paper's filter"] = _timed(
             "deblurred-paper", lambda: restored(fit_paper(*pair, 0))
         )
-        say("fitting and applying the default filter")
-        outcomes["default filter"] = _timed(
-            "deblurred-default", lambda: restored(fit_default(*pair))
+        say("fitting and applying the uniform filter")
+        outcomes["uniform filter"] = _timed(
+            "deblurred-default", lambda: restored(fit_uniform(*pair))
         )
     except ValueError as reason:
         say(f"no filter can be fitted: {reason}")
     return outcomes
 
 
+def _blind(picture: Tensor, say: Say) -> tuple[Tensor, dict[str, Outcome]]:
+    """A shake is simulated, so that there is a sharp clip to score against."""
+    say(f"shaking one frame with a shutter of {_SHUTTER}, and deblurring it blind")
+    exposure = deblur.Exposure(*torch.tensor([_SHUTTER, 0, 0, NOISE / 2]))
+    with seeded(0, "demo"):
+        pair = shaken(picture.cpu(), _SHAKEN_FRAMES, _SHAKE_SPEED, exposure)
+    steady, shaky = (clip.to(picture) for clip in pair)
+    model = deblur.BlindDeblurrer().to(picture)
+    restored = _timed("deblurred-blind", lambda: model.restore(shaky))
+    return steady, {"camera shake": Outcome("shaken", shaky, 0), "blind filter": restored}
+
+
 def _table(
-    sharp: Tensor, seen: int, ranks: dict[str, Outcome], restored: dict[str, Outcome]
+    sharp: Tensor,
+    seen: int,
+    ranks: dict[str, Outcome],
+    restored: dict[str, Outcome],
+    steady: Tensor,
+    blind: dict[str, Outcome],
 ) -> str:
     def decibels(outcome: Outcome, part: slice) -> str:
         if not len(sharp[part]):
@@ -82,7 +102,15 @@ def _table(
     for label, outcome in restored.items():
         scores = decibels(outcome, slice(seen)), decibels(outcome, slice(seen, None))
         rows.append((label, *scores, f"{outcome.seconds:.1f} s"))
+    rows += [("",) * 4, ("Blind deblurring", "PSNR", "", "time")]
+    for label, outcome in blind.items():
+        score = f"{video.psnr(steady, outcome.frames):.2f} dB"
+        rows.append((label, score, "", f"{outcome.seconds:.1f} s" if outcome.seconds else ""))
     return "\n".join(f"{a:<20}{b:>14}{c:>16}{d:>9}".rstrip() for a, b, c, d in rows)
+
+
+def _shown_frame(frames: int, seen: int) -> int:
+    return (seen + frames - 1) // 2
 
 
 def _write(
@@ -91,21 +119,27 @@ def _write(
     seen: int,
     ranks: dict[str, Outcome],
     restored: dict[str, Outcome],
+    blind: dict[str, Outcome],
 ) -> None:
     folder.mkdir()
     sharp = excerpt.frames
-    for outcome in (Outcome("original", sharp, 0), *ranks.values(), *restored.values()):
+    for outcome in (
+        Outcome("original", sharp, 0),
+        *ranks.values(),
+        *restored.values(),
+        *blind.values(),
+    ):
         video.write(folder / f"{outcome.file}.mp4", outcome.frames, excerpt.fps)
     low_rank = {label: outcome.frames for label, outcome in ranks.items()}
     display.plot_psnr(low_rank, reference=sharp).savefig(folder / "psnr-per-frame.png", dpi=120)
     which = "unseen" if seen < len(sharp) else "fitted"
-    filtered = {f"{label}, {which} frame": outcome.frames for label, outcome in restored.items()}
-    panels = {"original": sharp, **low_rank, **filtered}
-    if len(panels) == 7:  # leave out the middle rank, so that the filters share the second row
-        order = list(panels)
-        panels = {label: panels[label] for label in (order[0], *order[1:4:2], *order[4:])}
-    frame = (seen + len(sharp) - 1) // 2
-    figure = display.plot_frames(panels, reference=sharp, frame=frame)
+    frame = _shown_frame(len(sharp), seen)
+    panels = {"original": sharp[frame]}
+    panels |= {label: outcome.frames[_SHAKEN_FRAMES // 2] for label, outcome in blind.items()}
+    panels |= {label: clip[frame] for label, clip in low_rank.items()}
+    panels |= {f"{label}, {which} frame": o.frames[frame] for label, o in restored.items()}
+    clips = {label: picture[None] for label, picture in panels.items()}
+    figure = display.plot_frames(clips, reference=sharp[frame][None])
     figure.savefig(folder / "side-by-side.png", dpi=160)
 
 
@@ -118,7 +152,8 @@ def run_demo(clip: StrPath | None, out: StrPath, *, device: str, overwrite: bool
     excerpt = excerpt._replace(frames=excerpt.frames.to(device))
     sharp, seen = excerpt.frames, (len(excerpt.frames) + 1) // 2
     ranks, restored = _approximations(sharp, say), _restorations(sharp, seen, say)
+    steady, blind = _blind(sharp[_shown_frame(len(sharp), seen)], say)
     say("writing videos and pictures")
     with atomic_output(out, overwrite=overwrite, inputs=inputs) as folder:
-        _write(folder, excerpt, seen, ranks, restored)
-    return _table(sharp, seen, ranks, restored)
+        _write(folder, excerpt, seen, ranks, restored, blind)
+    return _table(sharp, seen, ranks, restored, steady, blind)

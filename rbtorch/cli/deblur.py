@@ -2,9 +2,10 @@
 
 import argparse
 import os
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
-from rbtorch._files import check_output
+from rbtorch._files import check_output, remove_leftovers
 from rbtorch.cli.options import (
     Subparsers,
     add_command,
@@ -12,8 +13,20 @@ from rbtorch.cli.options import (
     add_force,
     non_negative_float,
     non_negative_int,
+    positive_int,
 )
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from rbtorch.deblur import Filter
+
+_SETTINGS = {
+    "noise": "--noise",
+    "shutter": "--shutter",
+    "defocus": "--no-defocus",
+    "fast": "--fast",
+}
 _SPEC = (
     "gaussian:SIGMA, motion:LENGTH[,ANGLE], disk:RADIUS, temporal:FRAMES, "
     "or a kernel as .npy or an image"
@@ -51,11 +64,14 @@ def register(subparsers: Subparsers) -> None:
     parser = add_command(
         subparsers,
         "deblur",
-        "remove one uniform blur from a video, by a fitted filter or a known blur",
+        "remove camera shake, motion blur and defocus from a video or a photograph. It finds the "
+        "blur by itself, unless it is given a filter or a blur",
+        "rbtorch deblur shaky.mp4 sharp.mp4\n"
+        "rbtorch deblur shaky.mp4 preview.mp4 --start 300 --count 30 --side-by-side\n"
         "rbtorch deblur blurred.mp4 restored.mp4 --filter lens.safetensors\n"
         "rbtorch deblur blurred.mp4 restored.mp4 --blur gaussian:2",
     )
-    how = parser.add_mutually_exclusive_group(required=True)
+    how = parser.add_mutually_exclusive_group()
     how.add_argument("--filter", metavar="FILTER", help="a file from fit or finetune")
     how.add_argument("--blur", metavar="SPEC", help=_SPEC)
     parser.add_argument(
@@ -64,6 +80,36 @@ def register(subparsers: Subparsers) -> None:
         type=_noise,
         help="the noise to assume; more smooths more (default: the filter's, or estimated)",
     )
+    blind = parser.add_argument_group("when it finds the blur by itself")
+    blind.add_argument(
+        "--shutter",
+        metavar="SHARE",
+        type=_shutter,
+        help="how long the shutter was open, from 0 to 1 frame; 180 degrees is 0.5 "
+        "(default: estimated)",
+    )
+    blind.add_argument(
+        "--no-defocus",
+        dest="defocus",
+        action="store_false",
+        default=None,
+        help="leave a soft focus as it is",
+    )
+    blind.add_argument(
+        "--fast",
+        action="store_true",
+        default=None,
+        help="work at half size, in a quarter of the time",
+    )
+    job = parser.add_argument_group("previews and long jobs")
+    job.add_argument(
+        "--start", metavar="N", type=non_negative_int, default=0, help="skip this many frames"
+    )
+    job.add_argument("--count", metavar="N", type=positive_int, help="take at most this many")
+    job.add_argument(
+        "--side-by-side", action="store_true", help="write the input to the left of the result"
+    )
+    job.add_argument("--resume", action="store_true", help="continue a run that was stopped")
     _add_in_and_out(parser)
     parser.set_defaults(run=_deblur)
 
@@ -74,19 +120,19 @@ def _noise(text: str) -> float:
     return value
 
 
-def _transform(arguments: argparse.Namespace, setting: str, function: Any) -> None:
-    from rbtorch import video
+def _shutter(text: str) -> float:
+    if (value := non_negative_float(text)) > 1:
+        raise argparse.ArgumentTypeError(f"the scale is 0 to 1 (divide by 360), found {text!r}")
+    return value
 
-    also_read = [setting] if os.path.exists(setting) else []
+
+def _check_target(arguments: argparse.Namespace, setting: str | None) -> None:
+    also_read = [setting] if setting and os.path.exists(setting) else []
     check_output(arguments.target, overwrite=arguments.force, inputs=[arguments.source, *also_read])
-    video.transform(
-        arguments.source, arguments.target, function, overwrite=arguments.force, progress=True
-    )
-    print(f"wrote {arguments.target}")
 
 
 def _blur(arguments: argparse.Namespace) -> None:
-    from rbtorch import deblur
+    from rbtorch import deblur, video
 
     blur = deblur.Blur.from_spec(arguments.blur)
 
@@ -94,16 +140,104 @@ def _blur(arguments: argparse.Namespace) -> None:
         moved = (chunk.to(arguments.device) for chunk in chunks)
         return deblur.blur_stream(moved, blur, noise=arguments.noise, seed=arguments.seed)
 
-    _transform(arguments, arguments.blur, blurred)
+    _check_target(arguments, arguments.blur)
+    video.transform(
+        arguments.source, arguments.target, blurred, overwrite=arguments.force, progress=True
+    )
+    print(f"wrote {arguments.target}")
+
+
+def _filter(arguments: argparse.Namespace) -> "Filter":
+    from rbtorch import deblur
+
+    model: Filter
+    if arguments.filter is not None:
+        model, name = deblur.load(arguments.filter), f"the filter in {arguments.filter}"
+    elif arguments.blur is not None:
+        model, name = deblur.Deblurrer(arguments.blur), "--blur"
+    else:
+        model, name = deblur.BlindDeblurrer(), ""
+    for setting, flag in _SETTINGS.items():
+        if (value := getattr(arguments, setting)) is not None:
+            if setting not in model.settings():
+                raise ValueError(f"{flag} does not apply to {name}")
+            setattr(model, setting, value)
+    return model
+
+
+def _describe(findings: "Tensor", arguments: argparse.Namespace) -> str:
+    """From each frame's :class:`rbtorch.deblur.Exposure`."""
+    shutter, defocus, disk_share, noise = findings.T
+
+    def share(values: "Tensor") -> str:
+        found = int(values.count_nonzero())
+        return "" if found == len(values) else f", in {found} of {len(values)} frames"
+
+    lines = ["shutter: no motion blur found", "defocus: none found"]
+    if shutter.any():
+        usual = shutter[shutter > 0].median()
+        lines[0] = f"shutter: {usual:.2f} of a frame ({360 * usual:.0f} degrees){share(shutter)}"
+    if arguments.shutter is not None:
+        lines[0] = f"shutter: {arguments.shutter:g} of a frame, as given"
+    if defocus.any():
+        width, is_disk = defocus[defocus > 0].median(), disk_share[defocus > 0].mean() > 0.5
+        spec = f"disk:{2 * width:.1f}" if is_disk else f"gaussian:{width:.1f}"
+        lines[1] = f"defocus: like {spec}{share(defocus)}"
+    if arguments.defocus is False:
+        lines[1] = "defocus: not looked for"
+    lines.append(f"noise: {noise.median():.4f}")
+    if not (shutter.any() or defocus.any()):
+        lines.append("the frames are left as they were")
+    return "\n".join(lines)
 
 
 def _deblur(arguments: argparse.Namespace) -> None:
-    from rbtorch import deblur
+    import torch
 
-    known_blur = arguments.filter is None
-    model = deblur.Deblurrer(arguments.blur) if known_blur else deblur.load(arguments.filter)
-    if arguments.noise is not None:
-        if not isinstance(model, deblur.Deblurrer):
-            raise ValueError(f"--noise does not apply to {arguments.filter}, a paper filter")
-        model.noise = arguments.noise
-    _transform(arguments, arguments.blur or arguments.filter, model.to(arguments.device).stream)
+    from rbtorch import video
+    from rbtorch.cli._job import Job, folder_for
+    from rbtorch.deblur._distributed import from_main, is_main_process, own_device, process_group
+
+    model, unfinished = (
+        _filter(arguments).to(own_device(arguments.device)),
+        folder_for(arguments.target),
+    )
+    job, done = Job(model, arguments.source, arguments.target, arguments.start, arguments.count), []
+    if is_main_process():
+        if unfinished.exists():
+            if not (unfinished / "job.json").exists() and any(unfinished.iterdir()):
+                raise FileExistsError(f"{unfinished} is in the way; choose another output")
+            if not (arguments.resume or arguments.force):
+                raise FileExistsError(
+                    f"{unfinished} exists; continue with --resume or restart with --force"
+                )
+            remove_leftovers(arguments.target)
+        _check_target(arguments, arguments.blur or arguments.filter)
+        done = job.prepare(arguments.resume)
+
+    with process_group(torch.device("cpu")) as (rank, processes):
+        restored = job.frames(from_main(done), rank, processes)
+        if rank:
+            next(restored, None)  # it yields nothing here, and sends its share
+            return
+
+        def beside(given: Iterator["Tensor"]) -> Iterator["Tensor"]:
+            for frame, before in zip(restored, given):
+                yield (
+                    torch.cat([before, frame[None]], -1) if arguments.side_by_side else frame[None]
+                )
+
+        video.transform(
+            arguments.source,
+            arguments.target,
+            beside,
+            chunk_size=1,
+            start=arguments.start,
+            count=arguments.count,
+            overwrite=arguments.force,
+            progress=True,
+        )
+    job.finish()
+    if len(findings := torch.cat(job.findings)):
+        print(_describe(findings, arguments))
+    print(f"wrote {arguments.target}")

@@ -1,10 +1,11 @@
 """``rbtorch fit`` and ``rbtorch finetune``."""
 
 import argparse
+from mimetypes import guess_type
 from pathlib import Path
 from typing import Any
 
-from rbtorch._files import atomic_output, check_output
+from rbtorch._files import PICTURE_SUFFIXES, StrPath, atomic_output, check_output
 from rbtorch.cli.options import (
     Subparsers,
     add_command,
@@ -53,9 +54,10 @@ def register(subparsers: Subparsers) -> None:
     _add_pair(parser)
     parser.add_argument(
         "--method",
-        choices=("default", "paper"),
+        choices=("default", "paper", "uniform"),
         default="default",
-        help="paper is Algorithm 3, which does not carry over to other clips",
+        help="default keeps the better of the uniform and the blind filter; paper is Algorithm 3, "
+        "which does not carry over to other clips",
     )
     parser.add_argument(
         "--ridge",
@@ -69,11 +71,16 @@ def register(subparsers: Subparsers) -> None:
     parser = add_command(
         subparsers,
         "finetune",
-        "improve a filter by autograd. A log (.csv), a curve (.png) and, until the end, "
+        "improve a filter by autograd, on a pair or on two folders of clips with matching names. "
+        "A log (.csv), a curve (.png) and, until the end, "
         "a checkpoint are written beside the output",
         "rbtorch finetune lens.safetensors sharp.mp4 blurred.mp4 -o tuned.safetensors --minutes 10",
     )
-    parser.add_argument("filter", metavar="FILTER", help="a file from fit or finetune")
+    parser.add_argument(
+        "filter",
+        metavar="FILTER",
+        help="a file from fit or finetune, or 'blind' for the shipped blind filter",
+    )
     _add_pair(parser)
     length = parser.add_mutually_exclusive_group()
     length.add_argument("--steps", metavar="N", type=positive_int, help="default: 1000")
@@ -87,11 +94,40 @@ def register(subparsers: Subparsers) -> None:
     parser.set_defaults(run=_finetune)
 
 
-def _read_pair(arguments: argparse.Namespace, device: Any) -> list[Any]:
+def _read(path: StrPath, arguments: argparse.Namespace, device: Any) -> Any:
     from rbtorch import video
 
+    return video.read(path, arguments.start, arguments.count).frames.to(device)
+
+
+def _clips(path: str) -> dict[str, Path]:
+    """By name, if ``path`` is a folder of videos or of folders of frames."""
+    entries = sorted(Path(path).glob("[!.]*")) if Path(path).is_dir() else []
+    if any(entry.suffix.lower() in PICTURE_SUFFIXES for entry in entries):
+        return {}
+    clips: dict[str, Path] = {}
+    for entry in entries:
+        if (
+            entry.is_dir()
+            or (guess_type(entry.name)[0] or "").startswith("video")
+            or entry.suffix.lower() in (".mkv", ".ts", ".mts", ".m4v")
+        ):
+            name = entry.name if entry.is_dir() else entry.stem
+            if clips.setdefault(name, entry) != entry:
+                raise ValueError(f"{clips[name]} and {entry} have one name, so neither pairs up")
+    return clips
+
+
+def _read_pairs(arguments: argparse.Namespace, device: Any) -> list[list[Any]]:
     paths = arguments.sharp, arguments.blurred
-    return [video.read(p, arguments.start, arguments.count).frames.to(device) for p in paths]
+    sharp, blurred = map(_clips, paths)
+    if lone := sorted(sharp.keys() ^ blurred.keys()):
+        has, lacks = paths if lone[0] in sharp else paths[::-1]
+        raise ValueError(f"{has} has the clip {lone[0]!r}, but {lacks} has none of that name")
+    sides = [
+        [clips[name] for name in sharp] or [path] for clips, path in zip((sharp, blurred), paths)
+    ]
+    return [[_read(path, arguments, device) for path in side] for side in sides]
 
 
 def _fit(arguments: argparse.Namespace) -> None:
@@ -104,18 +140,23 @@ def _fit(arguments: argparse.Namespace) -> None:
         check_output(path, overwrite=arguments.force, inputs=(arguments.sharp, arguments.blurred))
     from rbtorch import deblur, display
 
-    sharp, blurred = _read_pair(arguments, arguments.device)
+    sharp, blurred = (
+        _read(p, arguments, arguments.device) for p in (arguments.sharp, arguments.blurred)
+    )
     result = deblur.fit(sharp, blurred, method=arguments.method, ridge=arguments.ridge)
     deblur.save(result.filter, arguments.output, overwrite=arguments.force)
     last = arguments.start + len(sharp) - result.held_back
     print(f"fitted to frames {arguments.start + 1} to {last}")
-    if isinstance(result.filter, deblur.Deblurrer):
-        blur = result.filter.blur
+    if isinstance(model := result.filter, deblur.Deblurrer | deblur.BlindDeblurrer) and model.blur:
+        blur = model.blur
         height, width = blur.space.shape
-        print(
-            f"kernel: {width}×{height} pixels over {len(blur.time)} frame(s); "
-            f"noise assumed: {result.filter.noise:.4f}"
-        )
+        extent = f"{width}×{height} pixels over {len(blur.time)} frame(s)"
+        if isinstance(model, deblur.BlindDeblurrer):
+            print(f"kept the blind filter: it does better than the best uniform blur, of {extent}")
+        else:
+            extent += ", one for each colour" * (model.space.ndim == 3)
+            extent += ", in linear light" * (model.gamma != 1)
+            print(f"kept the uniform filter\nkernel: {extent}; noise assumed: {model.noise:.4f}")
         if arguments.plot:
             with atomic_output(arguments.plot, overwrite=arguments.force) as path:
                 display.plot_kernel(blur).savefig(path)
@@ -148,9 +189,10 @@ def _finetune(arguments: argparse.Namespace) -> None:
     from rbtorch.deblur._distributed import is_main_process, own_device
 
     device, names = own_device(arguments.device), ("steps", "minutes", "lr", "batch_size", "seed")
+    is_shipped = arguments.filter == "blind" and not Path("blind").is_file()
     result = deblur.finetune(
-        deblur.load(arguments.filter).to(device),
-        *_read_pair(arguments, device),
+        (deblur.BlindDeblurrer() if is_shipped else deblur.load(arguments.filter)).to(device),
+        *_read_pairs(arguments, device),
         **{name: value for name in names if (value := getattr(arguments, name)) is not None},
         checkpoint=checkpoint,
         resume=arguments.resume,

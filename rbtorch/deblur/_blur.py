@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from rbtorch._checks import require_count
 from rbtorch._clips import as_clip, map_windows, mirrored
 from rbtorch.deblur._noise import require_noise
-from rbtorch.deblur._operator import fast_length, transfer_function
+from rbtorch.deblur._scene_blur import fast_length, transfer_function
 from rbtorch.deblur._specs import LARGEST_SIDE, MOST_FRAMES, parse_spec
 
 BlurSpec: TypeAlias = "Blur | Tensor | str | os.PathLike[str]"
@@ -76,12 +76,12 @@ def as_blur(spec: BlurSpec) -> Blur:
 
 
 def convolve_space(planes: Tensor, kernel: Tensor) -> Tensor:
-    """The part of the convolution that sees no border."""
-    if kernel.numel() == 1:
-        return planes
-    (height, width), (top, left) = planes.shape[-2:], (side // 2 for side in kernel.shape)
+    """The part of the convolution that sees no border; each plane may have its own kernel."""
+    if kernel.shape[-2:].numel() == 1:
+        return planes * kernel.to(planes)
+    (height, width), (top, left) = planes.shape[-2:], (side // 2 for side in kernel.shape[-2:])
     size = fast_length(height), fast_length(width)
-    transfer = transfer_function(kernel.to(planes), size)[:, : size[1] // 2 + 1]
+    transfer = transfer_function(kernel.to(planes), size)[..., : size[1] // 2 + 1]
     blurred = torch.fft.irfft2(torch.fft.rfft2(planes, size) * transfer, size)
     return blurred[..., top : height - top, left : width - left]
 

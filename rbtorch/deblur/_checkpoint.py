@@ -56,7 +56,8 @@ class Run:
             groups.setdefault(group, {})[name] = tensor
         try:
             for name, value in self.settings.items():
-                if (saved := facts["settings"][name]) != value:
+                # An earlier release wrote fewer settings.
+                if (saved := facts["settings"].get(name, value)) != value:
                     raise ValueError(
                         f"{path} is from another run: its {name} was {saved}, but is now {value}"
                     )
@@ -66,5 +67,5 @@ class Run:
             self.optimiser.load_state_dict({**self.optimiser.state_dict(), "state": moments})
             self.step, self.seconds, self.losses = facts["step"], facts["seconds"], facts["losses"]
             self.history = [Record(*row) for row in facts["history"]]
-        except (KeyError, IndexError, TypeError, RuntimeError) as error:
+        except (AttributeError, KeyError, IndexError, TypeError, RuntimeError) as error:
             raise ValueError(f"{path}: a damaged checkpoint ({error!r:.200})") from None

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from rbtorch.deblur._operator import BlurOperator, inverse_fourier
+from rbtorch.deblur._scene_blur import SceneBlur
 from rbtorch.tensor import RBTensor
 
 REFERENCE_NOISE = 0.01
@@ -23,12 +23,12 @@ def _energy(half: Tensor) -> Tensor:
     return torch.addcmul(half.real.square(), half.imag, half.imag)
 
 
-def _inside_else(operator: BlurOperator, inside: RBTensor, outside: RBTensor) -> RBTensor:
+def _inside_else(operator: SceneBlur, inside: RBTensor, outside: RBTensor) -> RBTensor:
     return inside._zip(outside, lambda a, b: torch.where(operator.inside, a, b))
 
 
 class TotalVariation(nn.Module):
-    """Each step shrinks the slopes, guesses the light outside the frame, and solves least squares.
+    """Each step shrinks the slopes, guesses beyond the boundary, and solves least squares.
 
     Pairs of weights are for luma and chroma. They hold at 1% noise and follow powers of it.
     """
@@ -45,13 +45,13 @@ class TotalVariation(nn.Module):
         self.border_momentum = each_step(0.9)
         self.noise_powers = nn.Parameter(torch.tensor([1.1, 0.1]))
 
-    def forward(self, blurred: RBTensor, operator: BlurOperator, noise: Tensor) -> RBTensor:
-        """The spectrum of the scene behind ``blurred``, which is ``operator.extend`` of a clip."""
+    def forward(self, blurred: RBTensor, operator: SceneBlur, noise: Tensor) -> RBTensor:
+        """The scene behind ``blurred``, which is ``operator.extend`` of a clip."""
         weight_shift, threshold_shift = self.noise_powers * (noise / REFERENCE_NOISE).log()
         weights = (self.log_weights + weight_shift).exp()
         thresholds = (self.log_thresholds + threshold_shift).exp()
         edges = _slopes(operator.lengthen(blurred))
-        right, guess = operator.adjoint(blurred), blurred
+        right, guess, target = operator.adjoint(blurred), blurred, blurred
         for step, weight in enumerate(weights):
             strength = sum(_energy(half) for edge in edges for half in (edge.c1, edge.c2))
             inverse = torch.rsqrt(strength + 1e-12)  # type: ignore[arg-type]
@@ -60,14 +60,17 @@ class TotalVariation(nn.Module):
             toward = RBTensor(*(w * (2 * share - 1) for w, share in zip(weight, kept)))
             pull = _slopes_adjoint(*(edge * toward for edge in edges))
             spectrum = operator.solve(right, weight, pull)
+            scene = operator.inverse_fourier(spectrum)
             if step == len(weights) - 1:
                 break
             relaxation = self.relaxation[step, 0]
             remaining = RBTensor(*(1 - relaxation * share for share in kept))
-            slopes = _slopes(inverse_fourier(spectrum) * relaxation)
+            slopes = _slopes(scene * relaxation)
             edges = [edge * remaining + slope for edge, slope in zip(edges, slopes)]
-            if operator.spreads_light:
+            if operator.is_spatial or operator.gamma != 1:
                 previous, guess = guess, operator.blur(spectrum)
+                if operator.gamma != 1 and step % 2:
+                    target = blurred - operator.brightening(scene, guess)
                 ahead = guess + (guess - previous) * self.border_momentum[step, 0]
-                right = operator.adjoint(_inside_else(operator, blurred, ahead))
-        return spectrum
+                right = operator.adjoint(_inside_else(operator, target, ahead))
+        return scene

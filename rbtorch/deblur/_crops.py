@@ -9,20 +9,13 @@ from rbtorch._checks import require_count
 from rbtorch.deblur._blur import BlurSpec, as_blur, convolve_space, convolve_time
 from rbtorch.deblur._noise import require_noise
 from rbtorch.deblur._pairs import matching_pair
-
-
-def _pick(count: int) -> int:
-    return int(torch.randint(count, (), device="cpu"))
-
-
-def _uniform(low: float, high: float) -> float:
-    return low + (high - low) * torch.rand((), device="cpu").item()
+from rbtorch.deblur._scenes import pick, uniform
 
 
 def _random_box(shape: torch.Size, frames: int, height: int, width: int) -> tuple[slice, ...]:
     spans = []
     for have, wanted in zip(shape, (frames, 3, height, width)):
-        start = _pick(max(0, have - wanted) + 1)
+        start = pick(max(0, have - wanted) + 1)
         spans.append(slice(start, start + wanted))
     return tuple(spans)
 
@@ -66,7 +59,7 @@ class PairCrops(Dataset[tuple[Tensor, Tensor]]):
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         if not 0 <= index < len(self):
             raise IndexError(f"index must be from 0 to {len(self) - 1}, got {index}")
-        if self.blur is not None and _pick(2) and (pair := self._blurred_anew()):
+        if self.blur is not None and pick(2) and (pair := self._blurred_anew()):
             return pair
         box = slice(index, index + self.shape[0]), *_random_box(self.sharp.shape, *self.shape)[1:]
         return self.sharp[box], self.blurred[box]
@@ -76,15 +69,15 @@ class PairCrops(Dataset[tuple[Tensor, Tensor]]):
         assert self.blur is not None
         taps = len(self.blur.time), *self.blur.space.shape
         frames, height, width = (side + count - 1 for side, count in zip(self.shape, taps))
-        source = self.sharp.mT if _pick(2) else self.sharp
+        source = self.sharp.mT if pick(2) else self.sharp
         room = min(source.shape[-2] / height, source.shape[-1] / width)
         if room < 1 or frames > len(source):
             return None
-        zoom = _uniform(1, min(room, 1.8)) if _pick(2) else 1
+        zoom = uniform(1, min(room, 1.8)) if pick(2) else 1
         scene = source[_random_box(source.shape, frames, round(zoom * height), round(zoom * width))]
         scene = interpolate(scene, (height, width), mode="bicubic", antialias=True)
-        scene = scene.flip([dim for dim in range(4) if _pick(2)])
-        scene = ((scene - scene.mean()) * _uniform(0.6, 1.4) + _uniform(0.3, 0.6)).clamp(0, 1)
+        scene = scene.flip([dim for dim in range(4) if pick(2)])
+        scene = ((scene - scene.mean()) * uniform(0.6, 1.4) + uniform(0.3, 0.6)).clamp(0, 1)
         blurred = convolve_space(convolve_time(scene, self.blur.time), self.blur.space)
         blurred = blurred + self.noise * torch.randn(blurred.shape, device="cpu").to(blurred)
         t, y, x = (slice(count // 2, count // 2 + side) for side, count in zip(self.shape, taps))

@@ -1,10 +1,10 @@
 """The default filter: total variation, then least-squares steps with a learned prior."""
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib import resources
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -12,14 +12,19 @@ from safetensors.torch import load
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from rbtorch.color import as_float_video, from_rgb, to_rgb
+from rbtorch._checks import require_positive
+from rbtorch.color import from_rgb, to_rgb
+from rbtorch.deblur._bars import within_bars
 from rbtorch.deblur._blur import Blur, BlurSpec, as_blur
 from rbtorch.deblur._classical import REFERENCE_NOISE, TotalVariation
-from rbtorch.deblur._filter import Filter
+from rbtorch.deblur._filter import Filter, as_clips
+from rbtorch.deblur._kernel_check import Adjustment, check_kernel
 from rbtorch.deblur._motion import aligned_neighbours
 from rbtorch.deblur._noise import estimate_noise, require_noise
-from rbtorch.deblur._operator import BlurOperator, fourier, inverse_fourier
+from rbtorch.deblur._outliers import without_outliers
 from rbtorch.deblur._prior import new_priors
+from rbtorch.deblur._scene_blur import ColourSceneBlur, SceneBlur
+from rbtorch.deblur._tiling import map_tiles
 from rbtorch.nn.functional import without_autocast
 from rbtorch.tensor import RBTensor, cat, stack
 
@@ -27,7 +32,9 @@ _CLASSICAL_STEPS, _LEARNED_STEPS = 10, 2
 LEAST_NOISE = 0.002  # 8-bit rounding, and the error of an estimated kernel
 _LEAST_UNKNOWN_NOISE = 0.01  # lossy codecs leave errors that no estimate of white noise sees
 _VIEW_GAIN = 16.0  # brings the prior's inputs to about unit size
-_WINDOW_PIXELS, _TILE_ENTRIES, _GROUP_ENTRIES = 1 << 24, 1 << 21, 1 << 18
+_WINDOW_PIXELS, _GROUP_ENTRIES = 1 << 24, 1 << 18
+_FEW, _TOO_MANY = 0.12, 0.4  # shares of outliers; more than a few hint at a wrong kernel
+_TILE_MARGIN = 16  # pixels beyond the kernel's own size
 
 
 def _detail(x: RBTensor) -> RBTensor:
@@ -53,17 +60,26 @@ def _by_frames(function: Callable[..., RBTensor], apart: bool, *clips: RBTensor)
     return cat([function(*(clip[:, t : t + size] for clip in clips)) for t in starts], 1)
 
 
-def _spans(length: int, most: int, margin: int) -> list[tuple[slice, slice, slice]]:
-    """Tiles along one side: what to read, which part of it to keep, and where that goes."""
-    count = math.ceil(length / (most + 2 * margin)) if length > most + 2 * margin else 1
-    cuts = [length * index // count // 4 * 4 for index in range(count)] + [length]
-    spans = []
-    for start, stop in pairwise(cuts):
-        low = max(0, start - margin)
-        spans.append(
-            (slice(low, stop + margin), slice(start - low, stop - low), slice(start, stop))
-        )
-    return spans
+def _share(outliers: Tensor | None) -> float:
+    return 0 if outliers is None else outliers.count_nonzero().item() / outliers.numel()
+
+
+def _warn_of(adjustment: Adjustment) -> None:
+    """Rounded, so that the windows of one clip mostly give one warning."""
+    if adjustment == (1, 0):
+        return
+    scale, degrees = round(adjustment.scale, 1), 5 * round(adjustment.degrees / 5)
+    instead = f"one about {scale:g} times its size and turned by {degrees}°" if scale else "none"
+    warnings.warn(f"the clip does not show the given blur, so {instead} is removed", stacklevel=2)
+
+
+def _take_the_kernels_shape(
+    model: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any
+) -> None:
+    for name in ("space", "time"):
+        current, loaded = model.get_parameter(name), state.get(prefix + name)
+        if loaded is not None and loaded.shape != current.shape:
+            setattr(model, name, nn.Parameter(current.new_empty(loaded.shape)))
 
 
 class Deblurrer(Filter):
@@ -71,10 +87,10 @@ class Deblurrer(Filter):
 
     Unrolled steps of colour total variation come first. Each learned step then solves least
     squares for what the data would add to the estimate, and an RB U-Net, which also sees the
-    aligned neighbouring frames, decides how much of that is picture. The light outside the frame
-    and outside the clip is solved for, not assumed.
+    aligned neighbouring frames, denoises that. The scene beyond the frame's boundary and the
+    clip's ends is solved for, not assumed.
 
-    To autograd, the optical flow and an estimated noise level are constants.
+    To autograd, the optical flow, the outliers' mask and an estimated noise level are constants.
 
     Args:
         blur: a :class:`Blur`, or what :meth:`Blur.from_spec` takes.
@@ -82,6 +98,13 @@ class Deblurrer(Filter):
             clip that the filter is given, but assumes at least 0.01.
         pretrained: start from the shipped weights. Otherwise the learned steps add nothing at
             first, and the filter is the classical solver.
+        robust: leave black bars, captions and clipped highlights as they are, and out of the
+            solution. :meth:`restore` and :meth:`stream` also check the kernel against the clip;
+            if it is clearly off, they turn and scale it, with a warning.
+        gamma: the blur averaged this power of the pixel values. A camera's is about 2.2.
+        prior: your own network in place of the RB U-Nets, shared by the learned steps. It maps
+            four RGB pictures ``(N, 12, H, W)`` to a better estimate ``(N, 3, H, W)``. They are the
+            estimate, its least-squares update, and the aligned previous and next frames.
 
     Example:
         >>> sharp = rb.video.read(rb.video.sample("carphone_pristine"), count=2).frames
@@ -92,10 +115,20 @@ class Deblurrer(Filter):
     """
 
     def __init__(
-        self, blur: BlurSpec, *, noise: float | None = None, pretrained: bool = True
+        self,
+        blur: BlurSpec,
+        *,
+        noise: float | None = None,
+        pretrained: bool = True,
+        robust: bool = True,
+        gamma: float = 1.0,
+        prior: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.noise = noise
+        require_positive("gamma", gamma)
+        if not isinstance(prior, nn.Module | None):
+            raise TypeError(f"prior must be an nn.Module, got {type(prior).__name__}")
+        self.noise, self.robust, self.gamma = noise, robust, gamma
         self.classical = TotalVariation(_CLASSICAL_STEPS)
         self.log_steadiness = nn.Parameter(torch.tensor(math.log(0.006)))
         self.log_weights = nn.Parameter(torch.tensor([0.01, 0.03]).log().repeat(_LEARNED_STEPS, 1))
@@ -103,7 +136,10 @@ class Deblurrer(Filter):
         if pretrained:
             weights = resources.files(__package__).joinpath("pretrained.safetensors")
             self.load_state_dict(load(weights.read_bytes()))
-        self.blur = blur
+        if prior is not None:
+            self.priors = nn.ModuleList()
+        self.prior, self.blur = prior, blur
+        self.register_load_state_dict_pre_hook(_take_the_kernels_shape)
 
     @property
     def noise(self) -> float | None:
@@ -118,8 +154,12 @@ class Deblurrer(Filter):
 
     @property
     def blur(self) -> Blur:
-        """The blur that the filter inverts. Fine-tuning changes it."""
-        return Blur(self.space.detach().clone(), self.time.detach().clone())
+        """The blur that the filter inverts. Fine-tuning changes it.
+
+        Where :func:`fit` found a kernel for each colour, this is their mean.
+        """
+        space = self.space.detach().clone()
+        return Blur(space if space.ndim == 2 else space.mean(0), self.time.detach().clone())
 
     @blur.setter
     def blur(self, blur: BlurSpec) -> None:
@@ -127,41 +167,89 @@ class Deblurrer(Filter):
         self.space = nn.Parameter(blur.space.to(self.log_weights, copy=True))
         self.time = nn.Parameter(blur.time.to(self.log_weights, copy=True))
 
+    def _kernel(self) -> Tensor:
+        return self.space / self.space.sum((-2, -1), keepdim=True)
+
     def _noise_of(self, video: Tensor) -> float:
         if self.noise is None:
             return max(estimate_noise(video), _LEAST_UNKNOWN_NOISE)
         return max(self.noise, LEAST_NOISE)
 
     def forward(self, video: Tensor) -> Tensor:
-        video = as_float_video("video", video)
-        if video.ndim < 4 or not video.numel():
-            raise ValueError(f"video must have shape (*, T, 3, H, W), got {tuple(video.shape)}")
-        if self.noise is None and video.ndim > 4:
+        video = as_clips(video)
+        if video.ndim > 4 and (self.robust or self.noise is None):
             return torch.stack([self.forward(clip) for clip in video])
-        return self._deblur(video, self._noise_of(video))
+        return self._guarded(self._deblur, video, slice(None))
 
-    def _deblur(self, video: Tensor, noise: float) -> Tensor:
+    def restore_window(self, video: Tensor, frames: slice) -> Tensor:
+        def in_tiles(video: Tensor, noise: float, space: Tensor) -> Tensor:
+            rows, columns = (_TILE_MARGIN + taps // 4 * 4 for taps in space.shape[-2:])
+            deblur = partial(self._deblur, noise=noise, space=space)
+            return map_tiles(deblur, video, frames, (rows, columns))
+
+        return self._guarded(in_tiles, video, frames, check=True)
+
+    def _guarded(
+        self,
+        deblur: Callable[[Tensor, float, Tensor], Tensor],
+        video: Tensor,
+        frames: slice,
+        check: bool = False,
+    ) -> Tensor:
+        """Give ``deblur`` only what fits the model. It returns ``frames`` of what it is given."""
+
+        def of_picture(picture: Tensor) -> Tensor:
+            noise, space = self._noise_of(picture), self._kernel()
+            filled, outliers = without_outliers(picture, space, noise)
+            if check and not picture.is_meta:
+                adjustment = check_kernel(filled if _share(outliers) < _FEW else picture, space)
+                if adjustment != (1, 0):
+                    space = adjustment.apply(space)
+                    filled, outliers = without_outliers(picture, space, noise)
+                adjustment = Adjustment(0, 0) if _share(outliers) > _TOO_MANY else adjustment
+                _warn_of(adjustment)
+                if not adjustment.scale and len(self.time) == 1:
+                    return picture[frames]
+            sharp = deblur(filled, noise, space)
+            return (
+                sharp if outliers is None else torch.where(outliers[frames], picture[frames], sharp)
+            )
+
         with without_autocast(video.device):
-            clip = from_rgb(video.reshape(-1, *video.shape[-4:]), embedding="luma")
-            sharp = self._unroll(clip, video.new_tensor(noise))
-            return to_rgb(sharp, embedding="luma").reshape(video.shape)
+            if self.robust:
+                return within_bars(of_picture, video, frames)
+            return deblur(video, self._noise_of(video), self._kernel())
 
-    def _unroll(self, clip: RBTensor, noise: Tensor) -> RBTensor:
+    def _deblur(self, video: Tensor, noise: float, space: Tensor) -> Tensor:
+        clip = from_rgb(video.reshape(-1, *video.shape[-4:]), embedding="luma")
+        sharp = self._unroll(clip, video.new_tensor(noise), space)
+        return to_rgb(sharp, embedding="luma").reshape(video.shape)
+
+    def _unroll(self, clip: RBTensor, noise: Tensor, space: Tensor) -> RBTensor:
         level = noise / REFERENCE_NOISE
-        space, time = self.space / self.space.sum(), self.time / self.time.sum()
-        operator = BlurOperator(space, time, clip.shape[1:], self.log_steadiness.exp() * level**1.5)
+        time = self.time / self.time.sum()
+        steadiness = self.log_steadiness.exp() * level**1.5
+        kind = SceneBlur if space.ndim == 2 else ColourSceneBlur
+        operator = kind(space, time, clip.shape[1:], steadiness, self.gamma)
         weights = self.log_weights.exp() * level**1.5
 
         def classical(clip: RBTensor) -> RBTensor:
-            return inverse_fourier(self.classical(operator.extend(clip), operator, noise))
+            return self.classical(operator.extend(clip), operator, noise)
 
         def least_squares_change(step: int, clip: RBTensor, scene: RBTensor) -> RBTensor:
-            unexplained = operator.surround(clip) - operator.blur(fourier(scene)) * operator.inside
+            expected = operator.blur(operator.fourier(scene))
+            if self.gamma != 1:
+                expected = expected + operator.brightening(scene, expected)
+            unexplained = operator.surround(clip) - expected * operator.inside
             spectrum = operator.solve(operator.adjoint(unexplained), weights[step], floor=0.05)
-            return operator.crop(inverse_fourier(spectrum))
+            return operator.crop(operator.inverse_fourier(spectrum))
 
         def correction(prior: nn.Module, estimate: RBTensor, *others: RBTensor) -> RBTensor:
             change, *neighbours = others
+            if self.prior is not None:
+                pictures = stack([estimate, estimate + change, *neighbours], 2).flatten(0, 1)
+                restored = prior(to_rgb(pictures, embedding="luma").flatten(1, 2))
+                return from_rgb(restored, embedding="luma").reshape(estimate.shape) - estimate
             views = [_detail(estimate) / 4, change, *((n - estimate) / 2 for n in neighbours)]
             output = prior(stack(views, 2).flatten(0, 1) * _VIEW_GAIN) / (4 * _VIEW_GAIN)
             return output.reshape(estimate.shape)
@@ -169,7 +257,9 @@ class Deblurrer(Filter):
         apart = not operator.reach
         scene = _by_frames(classical, apart, clip)
         neighbours: list[RBTensor] = []
-        for step, prior in enumerate(self.priors):
+        for step, prior in enumerate(
+            self.priors if self.prior is None else [self.prior] * _LEARNED_STEPS
+        ):
             estimate = operator.crop(scene)
             change = _by_frames(partial(least_squares_change, step), apart, clip, scene)
             if not neighbours:
@@ -180,34 +270,24 @@ class Deblurrer(Filter):
             scene = scene + operator.surround(learned, operator.reach)
         return operator.crop(scene)
 
-    def _window(self, pixels: int) -> tuple[int, int]:
-        reach = len(self.time) // 2
-        room = _WINDOW_PIXELS // pixels
-        size, context = (32, min(2 + 2 * reach, 10, max(6, room // 4))) if reach else (16, 1)
+    def window(self, height: int, width: int) -> tuple[int, int]:
+        reach, room = len(self.time) // 2, _WINDOW_PIXELS // (height * width)
+        size, context = 16, 1
+        if reach:  # a blur over time ties distant frames, so take all the context that fits
+            affordable = min(10, max(6, room // 4))
+            size, context = 32, min(2 + 2 * reach, affordable)
         return min(size, max(8, room - 2 * context)), context
 
-    def _restore_window(self, video: Tensor) -> Tensor:
-        """Overlapping tiles keep the working memory the same at any frame size."""
-        noise, result = self._noise_of(video), torch.empty_like(video)
-        # Where the window itself is over its budget, the tiles make room.
-        entries = _TILE_ENTRIES // (4 if video.numel() > 4 * _WINDOW_PIXELS else 1)
-        side = math.isqrt(entries // len(video))
-        rows, columns = (
-            _spans(length, side, 16 + taps // 4 * 4)
-            for length, taps in zip(video.shape[-2:], self.space.shape)
-        )
-        for read_y, keep_y, write_y in rows:
-            for read_x, keep_x, write_x in columns:
-                tile = self._deblur(video[..., read_y, read_x], noise)
-                result[..., write_y, write_x] = tile[..., keep_y, keep_x]
-        return result
+    def settings(self) -> dict[str, Any]:
+        return {"noise": self.noise, "robust": self.robust, "gamma": self.gamma}
 
-    def _settings(self) -> dict[str, Any]:
-        return {"method": "default", "noise": self.noise}
-
-    def _rate_factors(self) -> list[tuple[list[nn.Parameter], float]]:
+    def parameter_groups(self) -> list[tuple[list[nn.Parameter], float]]:
         steps = [*self.classical.parameters(), self.log_steadiness, self.log_weights]
-        return [(list(self.priors.parameters()), 1), (steps, 8), ([self.space, self.time], 0.005)]
+        return [
+            (list((self.priors if self.prior is None else self.prior).parameters()), 1),
+            (steps, 8),
+            ([self.space, self.time], 0.005),
+        ]
 
     def extra_repr(self) -> str:
         return f"kernel={len(self.time)}×{'×'.join(map(str, self.space.shape))}, noise={self.noise}"

@@ -16,8 +16,11 @@ def is_main_process() -> bool:
 
 
 def own_device(name: str) -> torch.device:
-    """Plain ``cuda`` means each process's own GPU."""
-    return torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+    """Plain ``cuda`` means each process's own GPU, which also becomes its current one."""
+    device = torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else name)
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    return device
 
 
 @contextmanager
@@ -42,3 +45,27 @@ def agreed(value: float, device: torch.device) -> float:
     shared = torch.tensor(value, dtype=torch.float64, device=device)
     distributed.broadcast(shared, 0)
     return shared.item()
+
+
+def from_main(numbers: list[int]) -> list[int]:
+    """The first process's ``numbers``, in a group on the CPU."""
+    if not (distributed.is_available() and distributed.is_initialized()):
+        return numbers
+    count = int(agreed(len(numbers), torch.device("cpu")))
+    shared = torch.tensor((numbers + [0] * count)[:count], dtype=torch.int64)
+    distributed.broadcast(shared, 0)
+    return shared.tolist()
+
+
+def send(content: bytes) -> None:
+    """To the first process."""
+    distributed.send(torch.tensor(len(content)), 0)
+    distributed.send(torch.frombuffer(bytearray(content), dtype=torch.uint8), 0)
+
+
+def receive(rank: int) -> bytes:
+    length = torch.tensor(0)
+    distributed.recv(length, rank)
+    content = torch.empty(int(length), dtype=torch.uint8)
+    distributed.recv(content, rank)
+    return content.numpy().tobytes()

@@ -4,15 +4,21 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool2d, pad
+from torch.nn.functional import avg_pool2d, max_pool2d, pad
 
 from rbtorch.deblur._blur import Blur, convolve_space, convolve_time
-from rbtorch.deblur._pairs import centre, informative_pair, texture
+from rbtorch.deblur._operators import UniformBlur
+from rbtorch.deblur._outliers import dilated
+from rbtorch.deblur._pairs import centre, informative_pair, texture, without_bars
 from rbtorch.deblur._specs import MOST_FRAMES
 
-_REACHES = (1, 3, 6, 12, 20, 32)
+LARGEST_REACH = 32
+_REACHES = (1, 3, 6, 12, 20, LARGEST_REACH)
 _MOST_FRAMES_USED, _MOST_SIZE = 24, (640, 960)
-_ROUNDS = 8
+_ROUNDS, _CLEANING_ROUNDS = 8, 3
+_LEAST_OUTLIER, _OUTLIER_MEDIANS, _OUTLIERS_SHARE = 0.05, 8, 0.25
+_LEAST_KNOWN, _SETTLED = 0.5, 1e-4  # shares of all pixels
+_USUAL_REACH = 10
 _NEGLIGIBLE = 1.003  # a smaller kernel wins unless it leaves this much more unexplained
 
 
@@ -51,10 +57,10 @@ def _solve_on(support: Tensor, gram: Callable[[Tensor], Tensor], moments: Tensor
 class _Problem:
     """The brightness of a pair, and the frames and pixels on which every candidate is scored."""
 
-    def __init__(self, sharp: Tensor, blurred: Tensor) -> None:
-        self.sharp = sharp
-        self.lags = min(MOST_FRAMES // 2, (len(sharp) - 1) // 3)
+    def __init__(self, sharp: Tensor, blurred: Tensor, known: Tensor, lags: int) -> None:
+        self.sharp, self.lags = sharp, lags
         self.blurred = blurred[self.lags : len(blurred) - self.lags]
+        self.known = known[lags : len(known) - lags].to(sharp)
         self.reaches = [r for r in _REACHES if 6 * r <= min(sharp.shape[-2:])]
 
     def mixed(self, time: Tensor) -> Tensor:
@@ -68,13 +74,18 @@ class _Problem:
     def error(self, space: Tensor, time: Tensor) -> float:
         """What stays unexplained, with Akaike's allowance for the noise that each tap fits."""
         target = _inner(self.blurred, self.reaches[-1], self.reaches[-1])
-        variance = (self.spread(self.mixed(time), space) - target).var().item() + 1e-8
+        errors = self.spread(self.mixed(time), space) - target
+        variance = (
+            errors * _inner(self.known, self.reaches[-1], self.reaches[-1])
+        ).var().item() + 1e-8
         return variance * (1 + 2 * int(space.count_nonzero() + len(time)) / target.numel())
 
     def fit_space(self, time: Tensor) -> Tensor:
         frames = self.mixed(time)
         spectra = torch.fft.rfft2(frames.double()), torch.fft.rfft2(self.blurred.double())
-        solvers = {reach: _space_solver(frames, *spectra, reach) for reach in self.reaches}
+        solvers = {
+            reach: _space_solver(frames, self.known, *spectra, reach) for reach in self.reaches
+        }
         full = [solve(torch.ones(2 * r + 1, 2 * r + 1).bool()) for r, solve in solvers.items()]
         best = _simplest(full, lambda space: self.error(space, time))
         reach = next(r for r, space in zip(solvers, full) if space is best)
@@ -89,7 +100,8 @@ class _Problem:
         spread = self.spread(self.sharp, space)
         target = _inner(self.blurred, self.reaches[-1], self.reaches[-1])
         # Without their means, so that a difference in brightness is not taken for blur.
-        rows, targets = ((x - x.mean()).flatten(1).double() for x in (spread, target))
+        known = _inner(self.known.amin(0), self.reaches[-1], self.reaches[-1])
+        rows, targets = (((x - x.mean()) * known).flatten(1).double() for x in (spread, target))
         products, crossed = rows @ rows.T, rows @ targets.T
         steps = torch.arange(len(target))
         sources = steps + torch.arange(2 * self.lags, -1, -1)[:, None]
@@ -106,7 +118,7 @@ class _Problem:
 
 
 def _space_solver(
-    frames: Tensor, sharp_spectrum: Tensor, blurred_spectrum: Tensor, reach: int
+    frames: Tensor, known: Tensor, sharp_spectrum: Tensor, blurred_spectrum: Tensor, reach: int
 ) -> Callable[[Tensor], Tensor]:
     """Least squares for a kernel on any support within ``reach``.
 
@@ -114,7 +126,9 @@ def _space_solver(
     no border and are exactly Toeplitz, so two FFTs give them all.
     """
     interior = _inner(frames, 2 * reach, 2 * reach).double()
-    across, down = pad(interior.diff(dim=-1), (1, 1)), pad(interior.diff(dim=-2), (0, 0, 1, 1))
+    known = _inner(known, 2 * reach, 2 * reach)
+    across = pad(interior.diff(dim=-1) * known[..., 1:], (1, 1))
+    down = pad(interior.diff(dim=-2) * known[..., 1:, :], (0, 0, 1, 1))
     probe = torch.fft.rfft2(pad(-across.diff(dim=-1) - down.diff(dim=-2), [2 * reach] * 4)).conj()
     own, crossed = (
         torch.fft.irfft2((probe * spectrum).sum(0), frames.shape[-2:])
@@ -129,17 +143,47 @@ def _space_solver(
     return lambda support: _solve_on(support, gram, crossed[offsets[:, None], offsets])
 
 
-def _most_textured_run(sharp: Tensor) -> slice:
-    length = min(len(sharp), _MOST_FRAMES_USED)
+def most_textured_run(sharp: Tensor, length: int) -> slice:
+    length = min(len(sharp), length)
     start = int(texture(sharp).unfold(0, length, 1).sum(1).argmax())
     return slice(start, start + length)
+
+
+def fit_kernel(sharp: Tensor, blurred: Tensor, known: Tensor, time: Tensor) -> Tensor:
+    """Over space, for planes ``(T, H, W)`` whose blur over time is given."""
+    return _Problem(sharp, blurred, known, len(time) // 2).fit_space(time)
+
+
+def _all_but(suspects: Tensor, errors: Tensor, reach: int) -> Tensor:
+    """Suspects are left out only if they are few and hold much of the error."""
+    known = ~dilated(suspects, reach)
+    matter = errors[suspects].square().sum() > _OUTLIERS_SHARE * errors.square().sum()
+    return known if matter and known.float().mean() > _LEAST_KNOWN else torch.ones_like(known)
+
+
+def _without_shared_edges(sharp: Tensor, blurred: Tensor) -> Tensor:
+    """A caption on both clips can outweigh the scene, and speaks for no blur at all."""
+    fine, soft = (x - avg_pool2d(x, 3, 1, 1, count_include_pad=False) for x in (sharp, blurred))
+    shared = (soft.abs() > _LEAST_OUTLIER / 2) & ((fine - soft).abs() < soft.abs() / 2)
+    return _all_but(shared, soft, _USUAL_REACH)
+
+
+def explained_pixels(sharp: Tensor, blurred: Tensor, blur: Blur) -> Tensor:
+    """``(T, 1, H, W)``: false around captions, logos and clipped highlights."""
+    misfits = (blurred - UniformBlur(blur)(sharp)).abs().amax(1, keepdim=True)
+    frames, rows, columns = (side // 2 for side in (len(blur.time), *blur.space.shape))
+    inner = _inner(misfits[frames : len(misfits) - frames], rows, columns)  # mirroring is a guess
+    limit = max(_LEAST_OUTLIER, _OUTLIER_MEDIANS * inner.flatten()[::7].median().item())
+    errors = pad(inner, (columns, columns, rows, rows, 0, 0, frames, frames))
+    return _all_but(errors > limit, errors, 2 + max(rows, columns) // 2)
 
 
 def estimate_blur(sharp: Tensor, blurred: Tensor) -> Blur:
     """The uniform blur that best maps ``sharp`` to ``blurred``, both ``(T, 3, H, W)``.
 
     Its extent comes from the data: up to 65 × 65 pixels and 15 frames, within a third of the
-    frame's shorter side and two thirds of the clip's length.
+    frame's shorter side and two thirds of the clip's length. Black bars, captions and clipped
+    highlights are ignored.
 
     Raises:
         ValueError: if the clips do not match, have no texture, are swapped, or are unrelated.
@@ -149,11 +193,24 @@ def estimate_blur(sharp: Tensor, blurred: Tensor) -> Blur:
         >>> rb.deblur.estimate_blur(sharp, rb.deblur.blur(sharp, "motion:3")).space
         tensor([[0.3333, 0.3333, 0.3333]])
     """
-    sharp, blurred = informative_pair(sharp, blurred)
-    run = _most_textured_run(sharp)
-    problem = _Problem(
-        *(centre(c[run], *_MOST_SIZE).mean(1).float().cpu() for c in (sharp, blurred))
-    )
+    sharp, blurred = without_bars(*informative_pair(sharp, blurred))
+    run = most_textured_run(sharp, _MOST_FRAMES_USED)
+    pair = [
+        centre(clip[run], *_MOST_SIZE).mean(1, keepdim=True).float().cpu()
+        for clip in (sharp, blurred)
+    ]
+    known = _without_shared_edges(*pair)
+    for _ in range(_CLEANING_ROUNDS):
+        blur = _least_squares_blur(*pair, known)
+        previous, known = known, explained_pixels(*pair, blur)
+        if (previous & ~known).float().mean() < _SETTLED:
+            break
+    return blur
+
+
+def _least_squares_blur(sharp: Tensor, blurred: Tensor, known: Tensor) -> Blur:
+    lags = min(MOST_FRAMES // 2, (len(sharp) - 1) // 3)
+    problem = _Problem(sharp[:, 0], blurred[:, 0], known[:, 0], lags)
     # Camera motion makes a blur over space and one over time look alike, so start from each.
     still, point = torch.ones(1), torch.ones(1, 1)
     starts = (problem.fit_space(still), still), (point, problem.fit_time(point))
@@ -169,12 +226,3 @@ def estimate_blur(sharp: Tensor, blurred: Tensor) -> Blur:
     if not 0.25 < (space.sum() * time.sum()).item() < 4:
         raise ValueError("no blur maps the sharp clip to the blurred one; are they the same scene?")
     return Blur(space, time)
-
-
-def unexplained_noise(sharp: Tensor, blurred: Tensor, blur: Blur) -> float:
-    """The standard deviation of what ``blur`` does not explain: noise, and its own error."""
-    run, reach = _most_textured_run(sharp), len(blur.time) // 2
-    sharp, blurred = (centre(clip[run][: 2 * reach + 4], *_MOST_SIZE) for clip in (sharp, blurred))
-    expected = convolve_space(convolve_time(sharp, blur.time), blur.space)
-    rows, columns = (side // 2 for side in blur.space.shape)
-    return (expected - _inner(blurred[reach : len(blurred) - reach], rows, columns)).std().item()

@@ -4,14 +4,24 @@ import warnings
 from typing import Literal, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rbtorch._checks import require_choice, require_non_negative
 from rbtorch.color import from_rgb
+from rbtorch.deblur._blind.model import BlindDeblurrer
+from rbtorch.deblur._camera import estimate_optics
 from rbtorch.deblur._deblurrer import LEAST_NOISE, Deblurrer
-from rbtorch.deblur._estimate import estimate_blur, unexplained_noise
+from rbtorch.deblur._estimate import estimate_blur
 from rbtorch.deblur._filter import Filter
-from rbtorch.deblur._pairs import centre, held_back_count, informative_pair
+from rbtorch.deblur._noise import estimate_noise
+from rbtorch.deblur._pairs import (
+    centre,
+    held_back_count,
+    informative_pair,
+    score,
+    with_context,
+    without_bars,
+)
 from rbtorch.deblur._paper import PaperFilter
 from rbtorch.video import psnr
 
@@ -31,10 +41,13 @@ class FitResult(NamedTuple):
     held_back: int
 
 
-def fit_default(sharp: Tensor, blurred: Tensor) -> Deblurrer:
-    blur = estimate_blur(sharp, blurred)
-    measured = max(unexplained_noise(sharp, blurred, blur), LEAST_NOISE)
-    model = Deblurrer(blur).to(sharp)
+def fit_uniform(sharp: Tensor, blurred: Tensor) -> Deblurrer:
+    blur, (sharp, blurred) = estimate_blur(sharp, blurred), without_bars(sharp, blurred)
+    camera, unexplained = estimate_optics(sharp, blurred, blur)
+    measured = max(unexplained, LEAST_NOISE)
+    model = Deblurrer(blur, gamma=camera.gamma)
+    model.space = nn.Parameter(camera.space)
+    model.to(sharp)
     # Compression artefacts and uneven blur are not white noise, and may need more smoothing.
     start = max(0, len(sharp) // 2 - 3)
     frames = slice(start, start + (6 if len(blur.time) > 1 else 3))
@@ -42,7 +55,8 @@ def fit_default(sharp: Tensor, blurred: Tensor) -> Deblurrer:
     best, best_psnr = measured, -torch.inf
     for factor in (1, 1.5, 2.25, 3.4, 5, 7.6):
         model.noise = noise = min(1, factor * measured)
-        reached = psnr(reference, model.restore(trial)).item()
+        with torch.no_grad():
+            reached = psnr(reference, model(trial).clamp(0, 1)).item()
         if reached <= best_psnr + 0.02:
             break
         best, best_psnr = noise, reached
@@ -62,19 +76,27 @@ def fit_paper(sharp: Tensor, blurred: Tensor, ridge: float) -> PaperFilter:
     return model
 
 
+def _blind_like(uniform: Deblurrer, blurred: Tensor) -> BlindDeblurrer:
+    model = BlindDeblurrer(noise=estimate_noise(blurred)).to(blurred)
+    model.blur = uniform.blur
+    return model
+
+
 def fit(
     sharp: Tensor,
     blurred: Tensor,
     *,
-    method: Literal["default", "paper"] = "default",
+    method: Literal["default", "uniform", "paper"] = "default",
     ridge: float = 0.0,
 ) -> FitResult:
     """Fit a filter to a pair ``(T, 3, H, W)``, and score it on the last frames, held back.
 
-    One filter models one uniform blur. It warns if the filter gains under 0.1 dB.
+    It warns if the filter gains under 0.1 dB.
 
     Args:
-        method: ``"default"`` estimates the blur and the noise, and gives a :class:`Deblurrer`.
+        method: ``"uniform"`` estimates one blur and the noise, and gives a :class:`Deblurrer`.
+            ``"default"`` gives that or a :class:`BlindDeblurrer`, whichever scores better. If
+            both do harm, it gives a blind filter that changes nothing until it is fine-tuned.
             ``"paper"`` is Algorithm 3 on whole groups of up to 20 frames: a :class:`PaperFilter`.
         ridge: draws the paper's filter toward the identity.
 
@@ -87,18 +109,30 @@ def fit(
         >>> result.psnr_after > result.psnr_before + 3
         True
     """
-    require_choice("method", method, ("default", "paper"))
+    require_choice("method", method, ("default", "uniform", "paper"))
     require_non_negative("ridge", ridge)
     if ridge and method != "paper":
         raise ValueError(f"ridge applies to the paper's method only, got ridge={ridge}")
     sharp, blurred = informative_pair(sharp, blurred)
     held_back = held_back_count(len(sharp))
     seen = sharp[: len(sharp) - held_back], blurred[: len(sharp) - held_back]
-    model = fit_paper(*seen, ridge) if method == "paper" else fit_default(*seen)
     reference, trial = sharp[-held_back:], blurred[-held_back:]
-    before, after = (psnr(reference, clip).item() for clip in (trial, model.restore(trial)))
+    model = fit_paper(*seen, ridge) if method == "paper" else fit_uniform(*seen)
+    before = psnr(reference, trial).item()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the clip does not show")  # the scores say so
+        after = score(model, reference, with_context(model, blurred, len(trial)))
+    result: Filter = model
+    if method == "default" and isinstance(model, Deblurrer):
+        blind = _blind_like(model, seen[1])
+        reached = score(blind, reference, with_context(blind, blurred, len(trial)))
+        if max(after, reached) < before:
+            blind.combiner.silence()
+            reached = before
+        if reached > after:
+            result, after = blind, reached
     if after < before + _LEAST_GAIN:
         warnings.warn(
             f"the filter does not help: {before:.2f} dB becomes {after:.2f}", stacklevel=2
         )
-    return FitResult(model, before, after, held_back)
+    return FitResult(result, before, after, held_back)

@@ -4,21 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from rbtorch.motion._warp import resize, warp
 from rbtorch.tensor import RBTensor
 
 _SMALLEST_LEVEL = 8
 _DAMPING = 2e-5  # squared slope under which a region counts as flat, and keeps the coarser flow
-
-
-def _warp(images: Tensor, flow: Tensor, mode: str) -> Tensor:
-    height, width = images.shape[-2:]
-    x, y = (torch.arange(n, dtype=flow.dtype, device=flow.device) + 0.5 for n in (width, height))
-    grid = [(x + flow[:, 0]) * (2 / width) - 1, (y[:, None] + flow[:, 1]) * (2 / height) - 1]
-    return F.grid_sample(images, torch.stack(grid, -1), mode, "border", align_corners=False)
-
-
-def _resize(maps: Tensor, size: torch.Size) -> Tensor:
-    return F.interpolate(maps, size, mode="bilinear", align_corners=False)
 
 
 def _halve(images: Tensor) -> Tensor:
@@ -31,7 +21,7 @@ def _flow(reference: Tensor, other: Tensor) -> Tensor:
     if min(size) < 2 * _SMALLEST_LEVEL:
         flow = reference.new_zeros(len(reference), 2, *size)
     else:
-        flow = 2 * _resize(_flow(_halve(reference), _halve(other)), size)
+        flow = 2 * resize(_flow(_halve(reference), _halve(other)), size)
     padded = F.pad(reference, (1, 1, 1, 1), "replicate")
     dx = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]) / 2
     dy = (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]) / 2
@@ -49,10 +39,10 @@ def _flow(reference: Tensor, other: Tensor) -> Tensor:
     for _ in range(3):
         # Solving for the whole flow of each window, not for a step, keeps the flow smooth.
         u, v = flow.chunk(2, 1)
-        shift = (reference - _warp(other, flow, "bilinear")) * trusted + dx * u + dy * v
+        shift = (reference - warp(other, flow)) * trusted + dx * u + dy * v
         bx, by = windowed(dx * shift + _DAMPING * u, dy * shift + _DAMPING * v)
         solved = torch.stack([yy * bx - xy * by, xx * by - xy * bx], 1)
-        flow = _resize(solved / (xx * yy - xy * xy).clamp(min=_DAMPING**2)[:, None], size)
+        flow = resize(solved / (xx * yy - xy * xy).clamp(min=_DAMPING**2)[:, None], size)
     return flow
 
 
@@ -70,8 +60,8 @@ def aligned_neighbours(guide: RBTensor, clip: RBTensor) -> list[RBTensor]:
     aligned = []
     for order in ([1, *range(frames - 1)], [*range(1, frames), frames - 2]):
         flow = _flow(luma.flatten(0, 1)[:, None], luma[:, order].flatten(0, 1)[:, None])
-        flow = 2 * _resize(flow, clip.shape[-2:])
-        moved = _warp(planes[:, order].flatten(0, 1), flow, "bicubic")
+        flow = 2 * resize(flow, clip.shape[-2:])
+        moved = warp(planes[:, order].flatten(0, 1), flow, "bicubic")
         y, u, v = moved.reshape(count, frames, 3, height, width).unbind(2)
         aligned.append(RBTensor(y, torch.complex(u, v)))
     return aligned

@@ -5,7 +5,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from rbtorch._clips import as_clip
+from rbtorch.deblur._bars import picture_area
+from rbtorch.deblur._filter import Filter, run_window
 from rbtorch.deblur._noise import estimate_noise
+from rbtorch.video import psnr
 
 SMALLEST_SIDE = 24
 _MOST_HELD_BACK = 8
@@ -54,6 +57,28 @@ def informative_pair(sharp: Tensor, blurred: Tensor) -> tuple[Tensor, Tensor]:
 def held_back_count(frames: int) -> int:
     """The last fifth of a pair, and one to eight frames, is kept out of fitting and training."""
     return 0 if frames == 1 else min(max(1, frames // 5), _MOST_HELD_BACK)
+
+
+def score(model: Filter, sharp: Tensor, blurred: Tensor) -> float:
+    """The PSNR of the last ``len(sharp)`` frames; any before them in ``blurred`` are context."""
+    if len(blurred) == len(sharp):
+        return psnr(sharp, model.restore(blurred)).item()
+    return psnr(
+        sharp, run_window(model, model.restore_window, blurred, slice(-len(sharp), None))
+    ).item()
+
+
+def with_context(model: Filter, blurred: Tensor, frames: int) -> Tensor:
+    """The last ``frames`` frames, after those that ``model`` needs to see their motion."""
+    return blurred[-frames - model.context :]
+
+
+def without_bars(sharp: Tensor, blurred: Tensor) -> tuple[Tensor, Tensor]:
+    for which in range(2):  # either may have them
+        rows, columns = picture_area((sharp, blurred)[which])
+        if min(sharp[..., rows, columns].shape[-2:]) >= SMALLEST_SIDE:
+            sharp, blurred = sharp[..., rows, columns], blurred[..., rows, columns]
+    return sharp, blurred
 
 
 def centre(video: Tensor, height: int, width: int) -> Tensor:

@@ -1,13 +1,11 @@
 """The paper's filter, on colour clips of any length."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
 from rbtorch._clips import mirrored
-from rbtorch.color import as_float_video, from_rgb, to_rgb
-from rbtorch.deblur._filter import Filter
+from rbtorch.color import from_rgb, to_rgb
+from rbtorch.deblur._filter import Filter, as_clips
 from rbtorch.nn import LeastSquaresFilter
 
 
@@ -21,14 +19,14 @@ class PaperFilter(Filter):
         layer: the :class:`rbtorch.nn.LeastSquaresFilter` that holds ``F``.
     """
 
+    margin = None
+
     def __init__(self, height: int, *, tubes: int) -> None:
         super().__init__()
         self.layer = LeastSquaresFilter(height, tubes=tubes)
 
     def forward(self, video: Tensor) -> Tensor:
-        video = as_float_video("video", video)
-        if video.ndim < 4:
-            raise ValueError(f"video must have shape (*, T, 3, H, W), got {tuple(video.shape)}")
+        video = as_clips(video)
         if video.shape[-2] != self.layer.height:
             raise ValueError(
                 f"this paper filter only takes clips {self.layer.height} pixels high, got "
@@ -40,12 +38,9 @@ class PaperFilter(Filter):
         whole = mirrored(group, -4, 0, self.layer.tubes)
         return to_rgb(self.layer(from_rgb(whole))).narrow(-4, 0, group.shape[-4])
 
-    def _window(self, pixels: int) -> tuple[int, int]:
+    def window(self, height: int, width: int) -> tuple[int, int]:
         return self.layer.tubes, 0
 
-    def _settings(self) -> dict[str, Any]:
-        return {"method": "paper"}
-
-    def _rate_factors(self) -> list[tuple[list[nn.Parameter], float]]:
+    def parameter_groups(self) -> list[tuple[list[nn.Parameter], float]]:
         # Each output sums this many weights, and Adam moves them all by about the rate.
         return [(list(self.parameters()), 20 / (self.layer.height * self.layer.tubes))]

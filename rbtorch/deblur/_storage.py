@@ -1,23 +1,35 @@
 """Filters and checkpoints as safetensors files, with a format version and JSON settings."""
 
+import copy
+import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
+import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from rbtorch._files import StrPath, atomic_output
+from rbtorch.deblur._blind.model import BlindDeblurrer
 from rbtorch.deblur._blur import Blur
 from rbtorch.deblur._deblurrer import Deblurrer
 from rbtorch.deblur._filter import Filter, require_filter
 from rbtorch.deblur._paper import PaperFilter
 from rbtorch.deblur._prior import new_priors
 
-VERSION = 1
+VERSIONS = {"filter": 2, "checkpoint": 1}
+_METHODS = {Deblurrer: "default", PaperFilter: "paper", BlindDeblurrer: "blind"}
+
+
+def fingerprint(tensors: Iterable[Tensor]) -> str:
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        digest.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy())
+    return digest.hexdigest()[:12]
 
 
 def write_tensors(
@@ -25,10 +37,14 @@ def write_tensors(
 ) -> None:
     metadata = {
         "format": f"rbtorch-{kind}",
-        "version": f"{VERSION}",
+        "version": f"{VERSIONS[kind]}",
         "settings": json.dumps(settings),
     }
-    plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    # Cloned, since safetensors refuses tied weights.
+    plain = {
+        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, tensor in tensors.items()
+    }
     with atomic_output(path, overwrite=overwrite) as temporary, open(temporary, "wb") as file:
         file.write(safetensors.torch.save(plain, metadata))
         file.flush()
@@ -43,16 +59,21 @@ def read_tensors(path: StrPath, kind: str) -> tuple[dict[str, Tensor], Any]:
             metadata = file.metadata() or {}
             if metadata.get("format") != f"rbtorch-{kind}":
                 raise ValueError(f"{path}: a safetensors file, but not an rbtorch {kind}")
-            if metadata.get("version") != f"{VERSION}":
+            if metadata.get("version") not in [f"{n + 1}" for n in range(VERSIONS[kind])]:
                 raise ValueError(
                     f"{path}: {kind} format version {metadata.get('version')}, but this rbtorch "
-                    f"reads version {VERSION}; upgrade rbtorch"
+                    f"reads up to version {VERSIONS[kind]}; upgrade rbtorch"
                 )
             names = file.keys()
             # clone: the tensors must outlive the file, which a later checkpoint replaces.
             return {n: file.get_tensor(n).clone() for n in names}, json.loads(metadata["settings"])
     except (SafetensorError, KeyError, json.JSONDecodeError) as error:
         raise ValueError(f"{path}: truncated, damaged or not an rbtorch {kind} ({error})") from None
+
+
+def _method_of(filter: Filter) -> str:
+    has_own_prior = isinstance(filter, Deblurrer) and filter.prior is not None
+    return "custom" if has_own_prior else _METHODS.get(type(filter), "custom")
 
 
 def save(filter: Filter, path: StrPath, *, overwrite: bool = False) -> None:
@@ -64,20 +85,38 @@ def save(filter: Filter, path: StrPath, *, overwrite: bool = False) -> None:
         0.01
     """
     require_filter(filter)
-    write_tensors(path, "filter", filter.state_dict(), filter._settings(), overwrite=overwrite)
+    settings = {**filter.settings(), "method": _method_of(filter)}
+    tensors = filter.state_dict()
+    if type(filter) is BlindDeblurrer and filter.blur is not None:
+        tensors |= {"blur.space": filter.blur.space, "blur.time": filter.blur.time}
+    write_tensors(path, "filter", tensors, settings, overwrite=overwrite)
 
 
-def _empty_filter(tensors: Mapping[str, Tensor], settings: Any) -> Filter:
+def _empty_filter(tensors: dict[str, Tensor], settings: Any) -> Filter:
     """Sizes come from the tensors themselves, so a small file cannot claim a large filter."""
     if settings["method"] == "paper":
         frames, height, width, _ = tensors["layer.weight"].shape
         if height != width:
             raise ValueError(f"its frames are {height}×{width}, not square")
         return PaperFilter(height, tubes=frames)
+    if settings["method"] == "blind":
+        names = "shutter", "defocus", "noise", "fast"
+        blind = BlindDeblurrer(**{name: settings[name] for name in names}, pretrained=False)
+        if "blur.space" in tensors:
+            blind.blur = Blur(tensors.pop("blur.space"), tensors.pop("blur.time"))
+        return blind
     if settings["method"] != "default":
         raise ValueError(f"unknown method {settings['method']!r}")
-    blur = Blur(tensors["space"], tensors["time"])
-    model = Deblurrer(blur, noise=settings["noise"], pretrained=False)
+    space = tensors["space"]
+    blur, *_ = (Blur(k, tensors["time"]) for k in (space if space.shape[:-2] == (3,) else [space]))
+    robust = settings.get("robust", False)  # version 1 knew of no outliers
+    model = Deblurrer(
+        blur,
+        noise=settings["noise"],
+        pretrained=False,
+        robust=robust,
+        gamma=settings.get("gamma", 1.0),
+    )
     width, inner = (len(tensors[f"priors.0.{name}.weight"]) for name in ("encode", "middle.0"))
     if (width**2 + inner**2) * 36 > sum(tensor.numel() for tensor in tensors.values()):
         raise ValueError("its prior's layers are not square")
@@ -85,19 +124,43 @@ def _empty_filter(tensors: Mapping[str, Tensor], settings: Any) -> Filter:
     return model
 
 
-def load(path: StrPath) -> Filter:
+def load(path: StrPath, *, into: Filter | None = None) -> Filter:
     """Read a filter that :func:`save`, ``rbtorch fit`` or ``rbtorch finetune`` wrote, on the CPU.
+
+    A file holds weights and settings, and never code. So a filter of your own class, or with your
+    own prior, is built by you and passed as ``into``, which is filled and returned.
 
     Raises:
         ValueError: if the file is truncated, foreign, or of a later format version.
     """
     tensors, settings = read_tensors(path, "filter")
+    if into is not None:
+        require_filter(into)
+    elif isinstance(settings, dict) and settings.get("method") == "custom":
+        raise ValueError(
+            f"{path}: the weights of a custom filter; in Python, build that filter and pass it: "
+            "rbtorch.deblur.load(path, into=filter)"
+        )
     try:
-        if not all(t.is_floating_point() and t.isfinite().all() for t in tensors.values()):
+        if not all(
+            t.isfinite().all() and (into is not None or t.is_floating_point())
+            for t in tensors.values()
+        ):
             raise ValueError("it holds values that are not finite real numbers")
-        model = _empty_filter(tensors, settings)
-        model.load_state_dict(tensors, assign=True)
+        if into is None:
+            model = _empty_filter(tensors, settings)
+            model.load_state_dict(tensors, assign=True)
+            return model
+        weights = {
+            name: t for name, t in tensors.items() if name not in ("blur.space", "blur.time")
+        }
+        copy.deepcopy(into).load_state_dict(weights)  # a mismatch must leave `into` as it was
+        values = {name: settings[name] for name in into.settings()}
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
-        raise ValueError(f"{path}: a damaged filter: {' '.join(reason.split())[:200]}") from None
-    return model
+        what = "a damaged filter" if into is None else f"it does not fit this {type(into).__name__}"
+        raise ValueError(f"{path}: {what}: {' '.join(reason.split())[:200]}") from None
+    into.load_state_dict(weights)
+    for name, value in values.items():
+        setattr(into, name, value)
+    return into

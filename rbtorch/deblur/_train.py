@@ -2,29 +2,29 @@
 
 import copy
 import csv
-import hashlib
 import math
 import time
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import Dataset
 
-from rbtorch._checks import require_count, require_positive
-from rbtorch._clips import as_clip
+from rbtorch._checks import require_count, require_non_negative, require_positive
 from rbtorch._files import StrPath, atomic_output, check_output
 from rbtorch._progress import progress_bar
+from rbtorch.deblur._batches import Batches, Pair, PreparedData, as_pair, seeded
 from rbtorch.deblur._checkpoint import Record, Run
 from rbtorch.deblur._distributed import agreed, is_main_process, process_group
 from rbtorch.deblur._filter import Filter, require_filter
-from rbtorch.video import psnr
+from rbtorch.deblur._pairs import score
+from rbtorch.deblur._storage import fingerprint
 
-Pair = tuple[Tensor, Tensor]
+Loss = Callable[[Tensor, Tensor], Tensor]
 
 _VALIDATIONS = 10
 _SECONDS_BETWEEN_CHECKPOINTS = 30
@@ -41,37 +41,8 @@ class TrainResult(NamedTuple):
     history: list[Record]
 
 
-def _fingerprint(tensors: Iterable[Tensor]) -> str:
-    digest = hashlib.sha256()
-    for tensor in tensors:
-        digest.update(tensor.detach().cpu().contiguous().numpy().tobytes())
-    return digest.hexdigest()[:12]
-
-
-def _as_pair(name: str, item: Any) -> Pair:
-    if not isinstance(item, tuple | list) or len(item) != 2:
-        raise TypeError(f"{name} must be a (sharp, blurred) pair, got {type(item).__name__}")
-    sharp, blurred = (as_clip(name, clip) for clip in item)
-    if sharp.shape != blurred.shape:
-        found = f"{tuple(sharp.shape)} and {tuple(blurred.shape)}"
-        raise ValueError(f"the clips of {name} must have the same shape, got {found}")
-    return sharp, blurred
-
-
-def _batch(data: Any, seed: int, numbers: range) -> list[Tensor]:
-    """Each item depends on its number alone, whichever process draws it and whenever."""
-    items = []
-    with torch.random.fork_rng(devices=[]):
-        for number in numbers:
-            key = hashlib.sha256(f"{seed} {number}".encode()).digest()
-            torch.default_generator.manual_seed(int.from_bytes(key[:4]))
-            index = int(torch.randint(len(data), (), device="cpu"))
-            items.append(_as_pair(f"data[{index}]", data[index]))
-    return [torch.stack(side) for side in zip(*items)]
-
-
 def _validate(model: Filter, pairs: Sequence[Pair]) -> float:
-    scores = [psnr(sharp, model.restore(blurred)).item() for sharp, blurred in pairs]
+    scores = [score(model, *pair) for pair in pairs]
     return sum(scores) / len(scores)
 
 
@@ -79,22 +50,38 @@ def _write_log(path: StrPath, history: list[Record]) -> None:
     with atomic_output(path, overwrite=True) as temporary, open(temporary, "w", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(Record._fields)
-        for step, seconds, loss, score in history:
-            writer.writerow([step, f"{seconds:.1f}", f"{loss:.6g}" if step else "", f"{score:.4f}"])
+        for step, seconds, loss, psnr in history:
+            writer.writerow([step, f"{seconds:.1f}", f"{loss:.6g}" if step else "", f"{psnr:.4f}"])
 
 
-def _take_step(network: nn.Module, run: Run, sharp: Tensor, blurred: Tensor, rate: float) -> None:
+def _negative_psnr(restored: Tensor, sharp: Tensor) -> Tensor:
+    """Up to a factor. In the logarithm, every crop counts alike."""
+    return ((restored - sharp).square().flatten(1).mean(1) + _ERROR_FLOOR).log().mean()
+
+
+def _take_step(network: nn.Module, run: Run, batch: list[Tensor], loss: Loss, rate: float) -> None:
     for group in run.optimiser.param_groups:
         group["lr"] = rate * group["factor"]
     run.optimiser.zero_grad()
-    errors = (network(blurred) - sharp).square().flatten(1).mean(1)
-    (errors + _ERROR_FLOOR).log().mean().backward()  # the PSNR, so that every crop counts alike
+    sharp, *inputs = batch
+    restored = network(*inputs)
+    if not isinstance(value := loss(restored, sharp), Tensor) or value.numel() != 1:
+        raise ValueError(
+            f"loss must return one number as a tensor, got {getattr(value, 'shape', value)}"
+        )
+    value.backward()
     if nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
         run.optimiser.step()
     else:
         warnings.warn("a step with a gradient that is not finite was skipped", stacklevel=3)
-    run.losses.append(errors.mean().item())
+    run.losses.append((restored.detach() - sharp).square().mean().item())
     run.step += 1
+
+
+@torch.no_grad()
+def _pull_toward(start: nn.Module, model: nn.Module, share: float) -> None:
+    for weight, origin in zip(model.parameters(), start.parameters()):
+        weight.lerp_(origin, min(share, 1))
 
 
 def _share_done(run: Run) -> float:
@@ -111,6 +98,8 @@ def train(
     minutes: float | None = None,
     lr: float = 5e-4,
     batch_size: int = 1,
+    loss: Loss | None = None,
+    pull: float = 0.0,
     seed: int = 0,
     checkpoint: StrPath | None = None,
     resume: bool = False,
@@ -124,12 +113,16 @@ def train(
     together, each with its own ``batch_size`` items, and only the first writes files.
 
     Args:
-        data: a map-style dataset of ``(sharp, blurred)`` clips of one shape. It may draw from
-            torch's global generator, which is seeded for each item and put back afterwards.
+        data: any dataset of ``(sharp, blurred)`` clips or pictures; a batch is cut to its smallest.
+            It may draw from torch's global generator, which is seeded for each item and put back.
         validation: ``(sharp, blurred)`` clips of any shapes, scored at every tenth of the run.
+            ``blurred`` may begin with more frames, which are only context.
         steps: the length of the run; 1000 if neither this nor ``minutes`` is given.
         minutes: its length in time instead. Such a run does not repeat exactly.
         lr: the peak learning rate. It falls to zero by the end.
+        loss: maps the batches ``(restored, sharp)`` to the number to lower; by default, minus the
+            PSNR. Validation always uses the PSNR.
+        pull: weight decay toward the starting weights, which keeps what they knew.
         checkpoint: a file kept up to date, at least every 30 seconds.
         resume: continue from ``checkpoint``, to the same weights as an unbroken run.
         log: a CSV file of the history.
@@ -143,33 +136,37 @@ def train(
     else:
         require_positive("minutes", minutes)
     require_positive("lr", lr)
+    require_non_negative("pull", pull)
     require_count("batch_size", batch_size, least=1)
     require_count("seed", seed, least=0)
     if resume and checkpoint is None:
         raise ValueError("resume needs the path of a checkpoint")
-    if not len(validation) or not len(data):  # type: ignore[arg-type]
-        raise ValueError("data and validation must each hold at least one (sharp, blurred) pair")
+    if not len(validation):
+        raise ValueError("validation must hold at least one (sharp, blurred) pair")
+    batches = Batches(data, seed)
     require_filter(filter)
     if not any(parameter.requires_grad for parameter in filter.parameters()):
         raise ValueError("filter has nothing to train: all of its parameters are frozen")
-    validation = [_as_pair(f"validation[{n}]", pair) for n, pair in enumerate(validation)]
+    validation = [
+        as_pair(f"validation[{n}]", pair, context=True) for n, pair in enumerate(validation)
+    ]
     resuming = resume and checkpoint is not None and Path(checkpoint).exists()
     for path in (checkpoint, log):
         if path is not None:
             check_output(path, overwrite=overwrite or resuming)
 
-    model = copy.deepcopy(filter)
+    model = copy.deepcopy(filter).train()
     weight = next(model.parameters())
-    groups = [{"params": params, "factor": factor} for params, factor in model._rate_factors()]
+    groups = [{"params": params, "factor": factor} for params, factor in model.parameter_groups()]
     with process_group(weight.device) as (rank, processes), torch.enable_grad():
-        settings = {"steps": steps, "minutes": minutes, "lr": lr, "seed": seed}
+        settings = {"steps": steps, "minutes": minutes, "lr": lr, "pull": pull, "seed": seed}
         run = Run(model, torch.optim.Adam(groups, betas=(0.9, 0.99)), settings)
         run.settings["total batch size"] = batch_size * processes
-        run.settings["starting filter"] = _fingerprint(model.parameters())
-        run.settings["validation data"] = _fingerprint(c for pair in validation for c in pair)
-        network: nn.Module = model
+        run.settings["starting filter"] = fingerprint(model.parameters())
+        run.settings["validation data"] = fingerprint(c for pair in validation for c in pair)
+        network = data.network(model) if isinstance(data, PreparedData) else model
         if processes > 1:  # also a barrier: all have checked the paths before any writes to them
-            network = DistributedDataParallel(model, find_unused_parameters=True)
+            network = DistributedDataParallel(network, find_unused_parameters=True)
 
         def save() -> None:
             if checkpoint is not None and rank == 0:
@@ -189,9 +186,12 @@ def train(
         with progress_bar(total, "train", enabled=progress and is_main_process(), unit=unit) as bar:
             while (done := _share_done(run)) < 1:
                 first = (run.step * processes + rank) * batch_size
-                sharp, blurred = _batch(data, seed, range(first, first + batch_size))
+                batch = [x.to(weight) for x in batches.draw(range(first, first + batch_size))]
                 rate = lr * min((run.step + 1) / 20, 1, 1.5 * (1 - done))
-                _take_step(network, run, sharp.to(weight), blurred.to(weight), rate)
+                with seeded(seed, f"step {first}", weight.device):  # for the likes of dropout
+                    _take_step(network, run, batch, loss or _negative_psnr, rate)
+                if pull:
+                    _pull_toward(filter, model, rate * pull)
                 run.seconds = agreed(time.monotonic() - origin, weight.device)
                 status = f"loss {sum(run.losses) / len(run.losses):.3g}"
                 due = math.floor(_VALIDATIONS * _share_done(run)) > math.floor(_VALIDATIONS * done)
@@ -204,4 +204,4 @@ def train(
                 bar.update(round(min(1, _share_done(run)) * total) - bar.n)
     model.load_state_dict(run.best)
     model.zero_grad()
-    return TrainResult(model, run.history)
+    return TrainResult(model.train(filter.training), run.history)

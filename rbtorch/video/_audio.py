@@ -28,8 +28,11 @@ _SUPPORT = {
 class AudioCopier:
     """Copies every sound track, re-encoding one only if the output cannot hold its codec."""
 
-    def __init__(self, source: InputContainer, output: OutputContainer) -> None:
-        self._output, self._origin = output, start_time(source)
+    def __init__(
+        self, source: InputContainer, output: OutputContainer, excerpt_start: Fraction | None
+    ) -> None:
+        self._output, self._origin = output, start_time(source) + (excerpt_start or 0)
+        self._is_excerpt = excerpt_start is not None
         self._copied: dict[int, av.AudioStream] = {}
         self._encoded: dict[int, av.AudioStream] = {}
         support = _SUPPORT[output.format.name]
@@ -57,10 +60,11 @@ class AudioCopier:
                 packet.dts -= shift
                 packet.pts = packet.dts if packet.pts is None else packet.pts - shift
                 self._reached = packet.dts * packet.time_base
-            self._write(packet)
+            if self._reached >= 0 or not self._is_excerpt:
+                self._write(packet)
 
-    def finish(self) -> None:
-        self.advance(None)
+    def finish(self, end_of_frames: Fraction) -> None:
+        self.advance(end_of_frames if self._is_excerpt else None)
         for stream in self._encoded.values():
             self._output.mux(stream.encode(None))
 

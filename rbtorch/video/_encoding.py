@@ -29,7 +29,14 @@ class VideoEncoder:
     """H.264 in most containers, VP9 in WebM, and a palette for each frame in GIF."""
 
     def __init__(
-        self, path: Path, name: Path, muxer: str, info: Info, crf: int, audio: Path | None
+        self,
+        path: Path,
+        name: Path,
+        muxer: str,
+        info: Info,
+        crf: int,
+        audio: Path | None,
+        audio_start: Fraction | None,
     ) -> None:
         self._name, self._muxer, self._fps = name, muxer, info.fps
         self._color, self._reformatter = _complete(info.color), VideoReformatter()
@@ -39,7 +46,9 @@ class VideoEncoder:
             self._stream = self._add_stream(info, crf)
             self._audio = None
             if audio is not None:
-                self._audio = AudioCopier(stack.enter_context(open_input(audio)), self._output)
+                self._audio = AudioCopier(
+                    stack.enter_context(open_input(audio)), self._output, audio_start
+                )
             self._files = stack.pop_all()
 
     def add(self, frame: Frame) -> None:
@@ -53,7 +62,7 @@ class VideoEncoder:
         with self._plain_errors():
             self._mux(self._stream.encode(None))
             if self._audio:
-                self._audio.finish()
+                self._audio.finish(self._last_pts * self._tick + 1 / self._fps)
             self._files.close()
 
     def close(self) -> None:

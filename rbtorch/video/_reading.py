@@ -93,11 +93,11 @@ def read_chunks(
 
 
 def read_timed_chunks(
-    path: StrPath, size: int, times: list[Fraction]
+    path: StrPath, size: int, times: list[Fraction], start: int = 0, count: int | None = None
 ) -> Generator[Tensor, None, None]:
     """:func:`read_chunks`, appending to ``times`` the time of each frame it yields."""
     check_integer("chunk_size", size, 1)
-    return _chunks(_open(path), size, 0, None, times)
+    return _chunks(_open(path), size, start, range_stop(start, count), times)
 
 
 def _chunks(

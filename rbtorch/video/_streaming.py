@@ -14,7 +14,7 @@ from torch import Tensor
 from rbtorch._files import StrPath
 from rbtorch._progress import progress_bar
 from rbtorch.video._metrics import Peak, psnr, relative_error, ssim
-from rbtorch.video._reading import probe, read_chunks, read_timed_chunks
+from rbtorch.video._reading import probe, read, read_chunks, read_timed_chunks
 from rbtorch.video._writing import Writer
 
 
@@ -24,6 +24,8 @@ def transform(
     function: Callable[[Iterator[Tensor]], Iterable[Tensor]],
     *,
     chunk_size: int = 8,
+    start: int = 0,
+    count: int | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> int:
@@ -37,6 +39,8 @@ def transform(
         function: maps an iterator of chunks ``(T, 3, H, W)`` to chunks with as many frames in
             all. Its chunks may have other lengths and may lag behind, so it can look ahead.
         chunk_size: the number of frames in each chunk that ``function`` receives.
+        start: the index of the first frame. An excerpt begins at time zero, with its own sound.
+        count: the most frames to take; by default, all the rest.
         overwrite: whether to replace a ``target`` that exists.
         progress: show a progress bar on a terminal or in Jupyter.
 
@@ -51,16 +55,19 @@ def transform(
     """
     info = probe(source)
     times: list[Fraction] = []  # of the frames that were read and are not yet written
-    written = 0
+    written, origin, total = 0, None, info.estimated_frames
+    if start or count is not None:
+        origin = read(source, start, 1).times[0]
+        total = total and min(max(total - start, 1), count or total)
     with (
-        Writer(target, like=info, audio=source, overwrite=overwrite) as writer,
-        closing(read_timed_chunks(source, chunk_size, times)) as chunks,
-        progress_bar(info.estimated_frames, "writing", enabled=progress) as bar,
+        Writer(target, like=info, audio=source, audio_start=origin, overwrite=overwrite) as writer,
+        closing(read_timed_chunks(source, chunk_size, times, start, count)) as chunks,
+        progress_bar(total, "writing", enabled=progress) as bar,
     ):
         for chunk in function(chunks):
             if len(chunk) > len(times):
                 raise ValueError("function returned more frames than it was given")
-            writer.write(chunk, times=times[: len(chunk)])
+            writer.write(chunk, times=[time - (origin or 0) for time in times[: len(chunk)]])
             del times[: len(chunk)]
             written += len(chunk)
             bar.update(len(chunk))

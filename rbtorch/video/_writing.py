@@ -47,6 +47,7 @@ class Writer:
         fps: frames a second; by default those of ``like``, or 25.
         like: a video whose rate, pixel aspect ratio, bit depth and colour tags to keep.
         audio: a video file whose sound tracks to copy.
+        audio_start: copy only the sound from this time on, in seconds, until the frames end.
         crf: the quality of H.264 and VP9, from 0 (best) to 51.
         overwrite: whether to replace an output that exists.
 
@@ -65,6 +66,7 @@ class Writer:
         *,
         like: Info | None = None,
         audio: StrPath | None = None,
+        audio_start: Rate | None = None,
         crf: int = 12,
         overwrite: bool = False,
     ) -> None:
@@ -82,6 +84,7 @@ class Writer:
         self._inputs = () if audio is None else (audio,)
         check_output(path, overwrite=overwrite, inputs=self._inputs)
         self._audio = Path(audio) if audio is not None and probe(audio).has_audio else None
+        self._audio_start = None if audio_start is None else Fraction(audio_start)
         self._like, self._crf, self._overwrite = like, crf, overwrite
         self._deep = like is not None and like.bit_depth > 8
         self._drop_what_does_not_fit()
@@ -157,7 +160,9 @@ class Writer:
         info = dataclasses.replace(info, height=height, width=width, fps=self._fps)
         info = info if self._deep else dataclasses.replace(info, bit_depth=8)
         muxer = _MUXERS[self._suffix]
-        return VideoEncoder(self._temporary, self._path, muxer, info, self._crf, self._audio)
+        return VideoEncoder(
+            self._temporary, self._path, muxer, info, self._crf, self._audio, self._audio_start
+        )
 
     def _next_time(self, given: Rate | None) -> Fraction:
         last = self._last_time

@@ -54,6 +54,9 @@ def test_fit_reports_held_back_frames_and_its_filter_deblurs(pair, capsys):
         ("deblur blurred out --filter paper", "30 pixels high, got 32"),
         ("deblur blurred cut --filter cut --force", "truncated"),
         ("deblur blurred paper --filter paper --force", "overwrite the input"),
+        ("deblur blurred out --blur disk:2 --shutter 0.5", "--shutter does not apply to --blur"),
+        ("deblur blurred out --shutter 180", "divide by 360"),
+        ("deblur blurred out --start 99", "99"),
         ("blur sharp out --blur wobble:3", "unknown blur"),
         ("blur sharp out --blur disk:3 --noise 5", "divide by 255"),
         ("finetune cut sharp blurred -o out.safetensors", "truncated"),
@@ -68,6 +71,18 @@ def test_bad_input_gives_one_line_and_leaves_nothing(command, words, pair, tmp_p
     assert main(command.split()) != 0
     (line,) = capsys.readouterr().err.splitlines()
     assert words in line and sorted(tmp_path.rglob("*")) == before
+
+
+def test_finetune_pairs_the_clips_of_two_folders_by_name(pair, tmp_path, capsys):
+    for side, folder in zip(pair, ("truths", "shots")):
+        (tmp_path / folder).mkdir()
+        rb.video.write(f"{folder}/one.mp4", rb.video.read(side).frames)
+        rb.video.write(f"{folder}/two", rb.video.read(side).frames[:3, :, :30])
+    command = list(finetune_command(("truths", "shots"), tmp_path, "tuned", 2))
+    assert main(command) == 0 and (tmp_path / "tuned.safetensors").exists()
+    (tmp_path / "shots" / "one.mp4").unlink()
+    assert main([*command, "--force"]) == 1
+    assert "truths has the clip 'one', but shots has none" in capsys.readouterr().err
 
 
 def finetune_command(pair, folder, name, steps):

@@ -20,10 +20,11 @@ def test_demo_prints_true_figures_and_writes_everything(tmp_path, capsys):
     rows = {line[:20].strip(): line[20:].split() for line in capsys.readouterr().out.splitlines()}
     expected = rb.video.psnr(clip, rb.to_rgb(rank_k(rb.from_rgb(clip), 10)).clamp(0, 1).float())
     assert float(rows["rank 10"][0]) == pytest.approx(expected.item(), abs=0.01)
-    blurred, paper, default = (rows[n] for n in ("blurred", "paper's filter", "default filter"))
+    blurred, paper, default = (rows[n] for n in ("blurred", "paper's filter", "uniform filter"))
     assert float(paper[0]) > float(blurred[0]) and float(default[2]) > float(blurred[2])
     names = ["original", "rank-10", "rank-20", "rank-50", "blurred"]
-    names += ["deblurred-paper", "deblurred-default"]
+    names += ["deblurred-paper", "deblurred-default", "shaken", "deblurred-blind"]
+    assert float(rows["blind filter"][0]) >= float(rows["camera shake"][0])
     written = {path.name for path in (tmp_path / "out").iterdir()}
     assert written == {f"{name}.mp4" for name in names} | {"side-by-side.png", "psnr-per-frame.png"}
     assert main(["demo", "clip", "--out", "out"]) == 1

@@ -1,9 +1,9 @@
 """Pairs blurred as a camera would, by direct convolution and before cropping."""
 
 import torch
-from torch.nn.functional import conv3d
+from torch.nn.functional import avg_pool2d, conv3d
 
-from tests.footage import real_clip
+from tests.footage import photograph, real_clip
 
 # Neither symmetric nor separable, so that a flipped or transposed estimate is caught.
 SHAKE = (
@@ -27,3 +27,19 @@ def shoot(space=SHAKE, time=ONE_FRAME, *, frames=5, size=(56, 64), noise=0.01, s
     blurred = convolve(scene, space, time)
     t, y, x = (slice(count // 2, count // 2 + side) for side, count in zip(shape, taps))
     return scene[t, :, y, x], (blurred + noise * torch.randn_like(blurred)).clamp(0, 1)
+
+
+def hand_held(open_for=7, *, frames=6, size=(128, 160), corner=(330, 60), speed=2.0):
+    """As public sets do it: each frame is the mean of some of seven instants.
+
+    The instants are whole-pixel crops at twice the size, so nothing is interpolated.
+    """
+    times = torch.arange(7 * frames)
+    across = speed * (times + 3.5 * (times / 4.5).sin())
+    down = speed * (0.3 * times + 4 * (times / 6).cos())
+    tops, lefts = ((start + path).round().int() for start, path in zip(corner, (down, across)))
+    height, width = size
+    crops = [photograph()[:, y : y + 2 * height, x : x + 2 * width] for y, x in zip(tops, lefts)]
+    instants = avg_pool2d(torch.stack(crops), 2).unflatten(0, (frames, 7))
+    blurred = instants[:, 3 - open_for // 2 : 4 + open_for // 2].mean(1)
+    return instants[:, 3], (255 * blurred).round() / 255

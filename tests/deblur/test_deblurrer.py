@@ -2,9 +2,9 @@ import pytest
 import torch
 
 import rbtorch as rb
-from rbtorch.deblur import Blur, Deblurrer, _deblurrer
+from rbtorch.deblur import Blur, Deblurrer, _deblurrer, _tiling
 from rbtorch.deblur._motion import aligned_neighbours
-from rbtorch.deblur._operator import BlurOperator, along_time, fourier, inverse_fourier
+from rbtorch.deblur._scene_blur import ColourSceneBlur, SceneBlur, _mix_frames
 from rbtorch.video import psnr
 from tests.deblur.pairs import ONE_FRAME, POINT, SHAKE, TRAIL, convolve, shoot
 from tests.footage import hard_clips, real_clip
@@ -16,18 +16,18 @@ blurs = pytest.mark.parametrize(
 
 
 def operator_for(space, time):
-    return BlurOperator(space.double(), time.double(), (4, 9, 10), torch.tensor(0.0).double())
+    return SceneBlur(space.double(), time.double(), (4, 9, 10), torch.tensor(0.0).double())
 
 
 @blurs
 def test_operator_is_the_convolution_and_has_its_adjoint(space, time):
     operator = operator_for(space, time)
     scene, frames = random(1, 3 + len(time), *operator.size), random(1, 4, *operator.size)
-    blurred = operator.blur(fourier(scene))
+    blurred = operator.blur(operator.fourier(scene))
     expected = convolve(scene.components()[0].movedim(-1, 1), space.double(), time.double())
     inner = slice(len(space) // 2, -(len(space) // 2) or None)
     assert_near(blurred.components()[0, :, inner, inner].movedim(-1, 1), expected)
-    back = inverse_fourier(along_time(operator.from_basis, operator.adjoint(frames)))
+    back = operator.inverse_fourier(_mix_frames(operator.from_basis, operator.adjoint(frames)))
     forward = (blurred.components() * frames.components()).sum()
     assert_near((scene.components() * back.components()).sum(), forward)
 
@@ -36,13 +36,31 @@ def test_operator_is_the_convolution_and_has_its_adjoint(space, time):
 def test_a_least_squares_step_has_zero_gradient(space, time):
     operator, weights = operator_for(space, time), torch.tensor([0.1, 0.4]).double()
     frames = random(1, 4, *operator.size)
-    x = inverse_fourier(operator.solve(operator.adjoint(frames), weights, floor=0.05))
-    cost = (operator.blur(fourier(x.requires_grad_())) - frames).abs().square().sum()
+    x = operator.inverse_fourier(operator.solve(operator.adjoint(frames), weights, floor=0.05))
+    cost = (operator.blur(operator.fourier(x.requires_grad_())) - frames).abs().square().sum()
     for half, weight in zip((x.c1, x.c2), weights):
         slopes = sum((half.roll(1, dim) - half).abs().square().sum() for dim in (-1, -2))
         cost = cost + weight * (slopes + 0.05 * half.abs().square().sum()) / 2
     cost.backward()
     assert x.grad.abs().max() < 1e-3
+
+
+def test_a_kernel_for_each_colour_is_solved_exactly():
+    kernels = torch.stack([SHAKE, SHAKE.T, SHAKE.flip(0)]).double()
+    steadiness, weights = torch.tensor(0.0).double(), torch.tensor([0.1, 0.4]).double()
+    operator = ColourSceneBlur(kernels, ONE_FRAME.double(), (2, 9, 10), steadiness)
+    frames = torch.rand(1, 2, 3, *operator.size, dtype=torch.float64)
+    right = operator.adjoint(rb.from_rgb(frames, embedding="luma"))
+    solution = operator.inverse_fourier(operator.solve(right, weights, floor=0.05))
+    x = rb.to_rgb(solution, embedding="luma")[0].requires_grad_()
+    wrapped = torch.nn.functional.pad(x, (2, 2, 2, 2), "circular")
+    blurred = torch.nn.functional.conv2d(wrapped, kernels.flip(1, 2)[:, None], groups=3)
+    cost, luma = (blurred - frames[0]).square().sum(), x.mean(1, keepdim=True).expand_as(x)
+    for part, weight in zip((luma, x - luma), weights):
+        slopes = sum((part.roll(1, dim) - part).square().sum() for dim in (-1, -2))
+        cost = cost + weight * (slopes + 0.05 * part.square().sum())
+    cost.backward()
+    assert x.grad.abs().max() < 1e-8
 
 
 @blurs
@@ -68,7 +86,7 @@ def test_windows_and_tiles_leave_no_seam(space, time, frames, monkeypatch):
     model = Deblurrer(Blur(space, time), noise=0.01)
     with torch.no_grad():
         whole = model(blurred).clamp(0, 1)
-    monkeypatch.setattr(_deblurrer, "_TILE_ENTRIES", 1 << 14)
+    monkeypatch.setattr(_tiling, "_TILE_ENTRIES", 1 << 14)
     monkeypatch.setattr(_deblurrer, "_GROUP_ENTRIES", 1 << 12)
     pieces = torch.cat(list(model.stream(blurred.split(7))))
     assert not torch.equal(pieces, whole)

@@ -4,7 +4,8 @@ import torch
 import rbtorch as rb
 from rbtorch.deblur import estimate_blur, fit
 from rbtorch.video import psnr
-from tests.deblur.pairs import ONE_FRAME, POINT, SHAKE, TRAIL, shoot
+from tests.deblur.pairs import ONE_FRAME, POINT, SHAKE, TRAIL, hand_held, shoot
+from tests.footage import real_clip
 from tests.oracle import assert_near, numpy_slices
 
 
@@ -42,7 +43,7 @@ def test_held_back_frames_take_no_part_in_the_fit():
     first = fit(sharp, blurred).filter
     blurred[-1] = blurred[-1].flip(-1)
     with pytest.warns(UserWarning, match="does not help"):
-        assert torch.equal(fit(sharp, blurred).filter.space, first.space)
+        assert torch.equal(fit(sharp, blurred).filter.blur.space, first.blur.space)
 
 
 def test_a_pair_of_single_pictures_holds_nothing_back():
@@ -61,6 +62,35 @@ def test_the_paper_filter_is_algorithm_3():
     assert model.restore(blurred.repeat(2, 1, 1, 2)).shape == (10, 3, 24, 128)
     with pytest.raises(ValueError, match="24 pixels high, got 30"):
         model.restore(torch.rand(4, 3, 30, 64))
+
+
+def test_real_motion_gets_the_blind_filter_which_still_has_a_blur(tmp_path):
+    result = fit(*hand_held())
+    assert isinstance(result.filter, rb.deblur.BlindDeblurrer)
+    assert result.psnr_after > result.psnr_before + 1
+    rb.deblur.save(result.filter, tmp_path / "f")
+    assert_near(rb.deblur.load(tmp_path / "f").blur.space, result.filter.blur.space, 1e-6)
+
+
+def test_where_every_filter_does_harm_the_result_changes_nothing():
+    sharp, blurred = shoot()
+    sharp[-1] = blurred[-1] + 0.001
+    with pytest.warns(UserWarning, match="does not help"):
+        result = fit(sharp, blurred)
+    assert result.psnr_after == result.psnr_before
+    assert torch.equal(result.filter.restore(blurred)[-1], blurred[-1])
+
+
+def test_a_blur_for_each_colour_in_linear_light_is_recognised(tmp_path):
+    scene, kernels = real_clip(3, 104, 124), torch.stack([SHAKE, SHAKE.T, torch.ones(5, 5) / 25])
+    light = torch.nn.functional.conv2d(scene**2.2, kernels.flip(1, 2)[:, None], groups=3)
+    blurred = light ** (1 / 2.2) + 0.003 * torch.randn_like(light)
+    model = fit(scene[..., 2:-2, 2:-2], blurred, method="uniform").filter
+    assert model.gamma == 2.2
+    assert_near(model.space, kernels, 0.05)
+    assert_near(model.blur.space, kernels.mean(0), 0.05)
+    rb.deblur.save(model, tmp_path / "f")
+    assert torch.equal(rb.deblur.load(tmp_path / "f").restore(blurred), model.restore(blurred))
 
 
 @pytest.mark.parametrize(

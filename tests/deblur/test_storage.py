@@ -12,7 +12,11 @@ VERSION_1 = Path(__file__).parent / "version1"
 
 @pytest.mark.parametrize(
     "make",
-    [lambda: deblur.Deblurrer("motion:5,20", noise=0.02), lambda: deblur.PaperFilter(9, tubes=2)],
+    [
+        lambda: deblur.Deblurrer("motion:5,20", noise=0.02),
+        lambda: deblur.PaperFilter(9, tubes=2),
+        lambda: deblur.BlindDeblurrer(shutter=0.5, fast=True),
+    ],
 )
 def test_a_saved_filter_loads_whole(make, tmp_path):
     model, clip = make(), torch.rand(3, 3, 9, 11)
@@ -62,7 +66,7 @@ def rewritten(change):
         (lambda p: p.write_bytes(b""), "truncated"),
         (lambda p: torch.save({}, p), "not an rbtorch filter"),
         (rewritten(lambda t, m: m.pop("format")), "not an rbtorch filter"),
-        (rewritten(lambda t, m: m.update(version="2")), "upgrade"),
+        (rewritten(lambda t, m: m.update(version="3")), "upgrade"),
         (rewritten(lambda t, m: m.update(settings="[]")), "damaged"),
         (rewritten(lambda t, m: t.pop("time")), "lacks 'time'"),
         (rewritten(lambda t, m: t.pop("log_weights")), "log_weights"),

@@ -3,9 +3,12 @@ import csv
 import pytest
 import torch
 
-from rbtorch.deblur import Blur, Deblurrer, PairCrops, PaperFilter, finetune, train
+from rbtorch.deblur import BlindDeblurrer, Blur, Deblurrer, PairCrops, PaperFilter, finetune, train
+from rbtorch.deblur._camera import Camera, Excerpt, with_noise_and_codec
+from rbtorch.deblur._scenes import as_jpeg
 from rbtorch.video import psnr
-from tests.deblur.pairs import SHAKE, TRAIL, convolve, shoot
+from tests.deblur.pairs import SHAKE, TRAIL, convolve, hand_held, shoot
+from tests.footage import real_clip
 from tests.oracle import assert_near
 
 
@@ -37,6 +40,30 @@ def test_finetuning_improves_a_copy_in_every_part_and_logs_it(tmp_path):
         assert not torch.equal(tuned.state_dict()[name], value), name
     with open(tmp_path / "log.csv") as file:
         assert [int(row["step"]) for row in csv.DictReader(file)] == list(range(0, 21, 2))
+
+
+def test_the_blind_filter_is_fine_tuned_on_several_pairs_and_resumes_exactly(tmp_path, monkeypatch):
+    monkeypatch.setattr("rbtorch.deblur._blind.replay._SHAKEN_CLIPS", 2)
+    pairs = list(zip(*(hand_held(frames=3, size=(64, 64 + n), speed=1.2) for n in (0, 8))))
+    given, options = BlindDeblurrer(shutter=1.0), {"steps": 3, "lr": 0.02}
+    given.combiner.silence()
+    tuned, history = finetune(given, *pairs, checkpoint=tmp_path / "run", **options)
+    assert history[-1].psnr > history[0].psnr
+    again = finetune(given, *pairs, checkpoint=tmp_path / "run", resume=True, **options).filter
+    assert all(map(torch.equal, tuned.parameters(), again.parameters()))
+
+
+def test_the_cameras_noise_and_codec_are_recognised():
+    scene = real_clip(2, 132, 164)
+    clean = Camera(SHAKE, torch.ones(1)).blurred(scene)
+    noisy = (255 * (clean + 0.04 * clean * torch.randn_like(clean))).clamp(0, 255).round().byte()
+    found = []
+    for recorded in (noisy, torch.stack([as_jpeg(frame, 75) for frame in noisy])):
+        blurred = torch.nn.functional.pad(recorded / 255, (2, 2, 2, 2), "replicate")
+        pair = Excerpt.of(scene, blurred, Blur(SHAKE))
+        found.append(with_noise_and_codec(Camera(SHAKE, torch.ones(1)), pair))
+    assert [camera.quality for camera in found] == [None, 75]
+    assert found[0].noise[1:3] == pytest.approx((0.01, 0.02), rel=0.25)
 
 
 def test_a_run_that_only_does_harm_returns_the_filter_it_was_given():

@@ -3,11 +3,16 @@ from pathlib import Path
 
 import pytest
 import safetensors.torch
+import torch
 
 import rbtorch as rb
-from tests.footage import real_clip
+from tests.deblur.pairs import hand_held
+from tests.footage import photograph, real_clip
+from tests.processes import torchrun
 from training import finetune_filter, folder_tree, mixed_cnn, pretrain_prior
+from training.blind import recipe as blind
 from training.config import load_config
+from training.layouts import find_pairs
 from training.real_prior import RealPrior
 
 CONFIGS = Path(__file__).parents[2] / "training" / "configs"
@@ -46,6 +51,60 @@ def test_folder_tree_recipe_trains_on_either_layout(style, tmp_path, monkeypatch
             write_pair(clip, f"unused{index}", 5 * index)
     folder_tree.train_on_tree(config)
     assert isinstance(rb.deblur.load(config.output), rb.deblur.Deblurrer)
+
+
+@pytest.mark.parametrize(
+    ("sharp", "blurred"),
+    [
+        ("train/{}/sharp", "train/{}/blur"),
+        ("{}/GT", "{}/input"),
+        ("train_sharp/{}", "train_blur/{}"),
+    ],
+    ids=["GoPro", "DVD", "REDS"],
+)
+def test_pairs_are_found_in_each_public_layout(sharp, blurred, tmp_path):
+    expected = [(tmp_path / sharp.format(n), tmp_path / blurred.format(n)) for n in "ab"]
+    for folder in sum(expected, ()):
+        folder.mkdir(parents=True)
+        (folder / "00001.png").touch()
+    assert find_pairs(tmp_path) == expected
+    (expected[0][0] / "00002.png").touch()
+    with pytest.raises(ValueError, match="has 2 frames, but"):
+        find_pairs(tmp_path)
+
+
+def test_the_blind_recipe_trains_every_part_from_pictures_alone(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("training.blind.sources.SIZE", (112, 128))
+    sizes = {"clips": 2, "validation_clips": 1, "steps": 2, "stills": 1, "estimator_steps": 1}
+    config = shipped("blind", blind, batch_size=1, **sizes)
+    Path(config.pictures).mkdir(parents=True)
+    for left in (0, 400):
+        rb.video.write(
+            f"{config.pictures}/{left}.png", photograph()[None, :, 300:600, left : left + 300]
+        )
+    blind.train_blind(config)
+    trained, start = rb.deblur.load(config.output), rb.deblur.BlindDeblurrer(pretrained=False)
+    for part in ("combiner.tail", "estimator.shutter.score.1", "estimator.defocus.score.0"):
+        assert not torch.equal(
+            *(model.get_parameter(f"{part}.weight") for model in (trained, start))
+        )
+
+
+@pytest.mark.skipif(not torch.distributed.is_available(), reason="needs torch.distributed")
+def test_the_blind_recipe_goes_on_with_real_pairs_under_torchrun(tmp_path):
+    for name in "ab":
+        (tmp_path / name).mkdir()
+        for folder, clip in zip(("sharp", "blur"), hand_held(frames=3, size=(112, 120))):
+            rb.video.write(tmp_path / name / folder, clip)
+    paths = {"output": tmp_path / "f.safetensors", "work": tmp_path / "work", "pairs": tmp_path}
+    lines = [f"{key} = '{path}'" for key, path in paths.items()] + ['start = "shipped"']
+    lines += ["clips = 2", "validation_clips = 1", "steps = 2", "batch_size = 1"]
+    (tmp_path / "config.toml").write_text("\n".join(lines))
+    assert torchrun("training.blind", tmp_path / "config.toml").count("wrote") == 1
+    tuned, start = rb.deblur.load(paths["output"]), rb.deblur.BlindDeblurrer()
+    assert 0 < (tuned.combiner.tail.weight - start.combiner.tail.weight).abs().max() < 0.01
+    assert shipped("blind_pairs", blind).start == "shipped"
 
 
 def test_mixed_cnn_recipe_learns_to_denoise():

@@ -1,0 +1,49 @@
+"""Black bars around a picture. They were added after the blur, so filters leave them out."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+_BLACK, _UNEVENNESS = 0.1, 0.012  # the most mean and deviation of a bar's line, noise included
+_LEAST_PICTURE = 0.2  # of each side; less is a small thing on a black ground
+_EDGE_LINES = 2  # which scaling or a codec may have mixed with the bar
+
+
+def _inside(luma: Tensor) -> slice:
+    """Along the last dimension of ``(T, H, W)``."""
+    deviation, mean = (luma - luma.mean(1, keepdim=True)).square().mean(1).sqrt(), luma.mean(1)
+    is_picture = ((mean > _BLACK) | (deviation > _UNEVENNESS)).any(0)
+    lines, profile = is_picture.nonzero()[:, 0].tolist(), mean.mean(0).tolist()
+    if not lines or lines[-1] - lines[0] < max(_LEAST_PICTURE * len(profile), 4 * _EDGE_LINES):
+        return slice(0, len(profile))
+
+    def past_the_edge(line: int, inward: int) -> int:
+        if line - inward not in range(len(profile)):
+            return line
+        bar, picture = profile[line - inward], profile[line + inward * _EDGE_LINES]
+        dimmed = [
+            profile[line + inward * n] - bar < 0.9 * (picture - bar) for n in range(_EDGE_LINES)
+        ]
+        return line + inward * sum(dimmed)
+
+    return slice(past_the_edge(lines[0], 1), past_the_edge(lines[-1], -1) + 1)
+
+
+def picture_area(video: Tensor) -> tuple[slice, slice]:
+    """The rows and columns of ``(*, 3, H, W)`` within the bars that all its frames share."""
+    if video.is_meta:
+        return slice(None), slice(None)
+    luma = video.detach().mean(-3).reshape(-1, *video.shape[-2:])
+    rows = _inside(luma[..., ::4].mT)
+    return rows, _inside(luma[:, rows][:, ::4])
+
+
+def within_bars(function: Callable[[Tensor], Tensor], video: Tensor, frames: slice) -> Tensor:
+    """``video[frames]``, with its picture replaced by what ``function`` makes of the pictures."""
+    rows, columns = picture_area(video)
+    restored = function(video[..., rows, columns])
+    if restored.shape[-2:] == video.shape[-2:]:
+        return restored
+    result = video[frames].clone()
+    result[..., rows, columns] = restored
+    return result

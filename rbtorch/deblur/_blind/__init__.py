@@ -1,0 +1,1 @@
+"""Blind deblurring: track the motion, infer the blur, solve least squares, and combine."""

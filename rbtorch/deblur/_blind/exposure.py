@@ -1,0 +1,68 @@
+"""What the camera did to each frame, from the evidence of the frames around it in its shot."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from rbtorch.deblur._blind import defocus, shutter
+from rbtorch.deblur._blind.tracks import Tracks, shots
+from rbtorch.deblur._noise import estimate_noise
+from rbtorch.deblur._pairs import centre
+
+POOLED_FRAMES = 6  # either way
+_NOISE_AREA = 256, 384
+
+
+class Exposure(NamedTuple):
+    """How a clip was shot; each field has one value for each frame.
+
+    Attributes:
+        shutter: the share of the time between frames for which the shutter was open. It is 0
+            where nothing moves, or where the shutter is too short to matter.
+        defocus: the blur's standard deviation in pixels, which is half a disk's radius; or 0.
+        disk_share: the defocus's shape, from 0 for a Gaussian to 1 for a disk.
+        noise: the noise's standard deviation on the scale [0, 1].
+    """
+
+    shutter: Tensor
+    defocus: Tensor
+    disk_share: Tensor
+    noise: Tensor
+
+
+def _pooling(tracks: Tracks) -> Tensor:
+    """``(T, T)`` weights that fall with distance, so that estimates never jump within a shot."""
+    times = torch.arange(len(tracks.linked)).to(tracks.flows)
+    weights = (1 - ((times[:, None] - times) / (POOLED_FRAMES + 1)).square()).relu()
+    return torch.block_diag(*(weights[shot, shot] for shot in shots(tracks.linked)))
+
+
+class ExposureEstimator(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.shutter, self.defocus = shutter.ShutterEstimator(), defocus.DefocusEstimator()
+
+    def _shutters(self, luma: Tensor, tracks: Tracks, pooling: Tensor) -> Tensor:
+        features = shutter.shutter_features(luma, tracks)
+        totals = pooling @ torch.stack([self.shutter(frame).sum(0) for frame in features])
+        counts = pooling @ luma.new_tensor([len(frame) for frame in features])
+        return shutter.decide_shutter(shutter.pooled_likelihood(totals, counts)) * counts.clamp(
+            max=1
+        )
+
+    def forward(
+        self, video: Sequence[Tensor], luma: Tensor, tracks: Tracks, known_shutter: float | None
+    ) -> Exposure:
+        pooling = _pooling(tracks)
+        mean = pooling / pooling.sum(1, keepdim=True)
+        if known_shutter is None:
+            shutters = self._shutters(luma, tracks, pooling)
+        else:
+            shutters = luma.new_full((len(luma),), known_shutter)
+        lenses = self.defocus(torch.stack([defocus.defocus_features(frame) for frame in luma]))
+        noise = [estimate_noise(centre(frame[None], *_NOISE_AREA)) for frame in video]
+        return Exposure(
+            shutters, *defocus.decide_defocus(mean @ lenses), mean @ luma.new_tensor(noise)
+        )

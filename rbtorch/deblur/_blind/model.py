@@ -1,0 +1,197 @@
+"""The filter that needs nothing but the clip."""
+
+from collections.abc import Callable
+from importlib import resources
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import torch
+from safetensors.torch import load
+from torch import Tensor
+from torch.nn import functional as F
+
+from rbtorch._checks import require_non_negative
+from rbtorch._clips import as_clip
+from rbtorch.deblur._bars import picture_area, within_bars
+from rbtorch.deblur._blind.analysis import frame_blurs, with_neighbours
+from rbtorch.deblur._blind.defocus import MOST_WIDTH
+from rbtorch.deblur._blind.exposure import POOLED_FRAMES, Exposure, ExposureEstimator
+from rbtorch.deblur._blind.network import Combiner
+from rbtorch.deblur._blind.patches import PATCH
+from rbtorch.deblur._blind.tracks import Tracks, is_repeat, track
+from rbtorch.deblur._blind.views import FrameBlur, Views, views_of
+from rbtorch.deblur._blur import Blur
+from rbtorch.deblur._filter import Filter, as_clips
+from rbtorch.deblur._noise import require_noise
+from rbtorch.nn.functional import without_autocast
+
+_BLOCK = 16  # the network's coarsest cell
+_WINDOW_PIXELS, _WINDOW_FRAMES = 48_000_000, (4, 32)
+_WIDE_DEFOCUS = 0.85 * MOST_WIDTH  # such a picture loses nothing at half size
+
+
+class _Survey(NamedTuple):
+    """A clip at its working size, without its repeated frames."""
+
+    shrink: int
+    originals: list[int]  # the frames that were kept
+    sources: list[int]  # for each frame, which of those it shows
+    luma: Tensor
+    tracks: Tracks
+    exposure: Exposure
+
+    def in_full(self) -> Exposure:
+        exposure = self.exposure._replace(defocus=self.exposure.defocus * self.shrink)
+        return Exposure(*(field[self.sources] for field in exposure))
+
+
+def _shrunk(frames: Tensor, shrink: int) -> Tensor:
+    return F.avg_pool2d(frames, shrink, ceil_mode=True) if shrink > 1 else frames
+
+
+def padded(frames: Tensor) -> Tensor:
+    below, right = (max(PATCH - side, -side % _BLOCK) for side in frames.shape[-2:])
+    return F.pad(frames, (0, right, 0, below), "replicate")
+
+
+class BlindDeblurrer(Filter):
+    """Removes camera shake, the blur of moving objects and a steady defocus, given only the clip.
+
+    It follows each point from frame to frame, estimates the shutter, and so knows the blur at each
+    place. It solves least squares for the frame and its neighbours, and an RB U-Net decides at
+    each pixel how much of each solution to trust. A frame with no blur is returned unchanged.
+
+    Gradients reach the input and the U-Net. The estimated blur is a constant to autograd.
+
+    Args:
+        shutter: the share of the time between frames for which the shutter was open, from 0 to 1;
+            a 180° shutter is 0.5. None estimates it.
+        defocus: whether to look for a defocus.
+        noise: the noise's standard deviation on the scale [0, 1]. None estimates it.
+        fast: work at half size. That takes a quarter of the time, and restores less fine detail.
+        pretrained: start from the shipped weights. Otherwise it changes nothing at first.
+
+    Attributes:
+        blur: from :func:`fit`, the uniform blur nearest to its pair's. The filter does not use it.
+
+    Example:
+        >>> clip = rb.video.read(rb.video.sample("carphone_pristine"), count=4).frames
+        >>> rb.deblur.BlindDeblurrer().restore(clip).shape
+        torch.Size([4, 3, 144, 176])
+    """
+
+    context, margin = POOLED_FRAMES, None
+
+    def __init__(
+        self,
+        *,
+        shutter: float | None = None,
+        defocus: bool = True,
+        noise: float | None = None,
+        fast: bool = False,
+        pretrained: bool = True,
+    ) -> None:
+        super().__init__()
+        self.shutter, self.defocus, self.noise, self.fast = shutter, defocus, noise, fast
+        self._check_settings()
+        self.blur: Blur | None = None
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            self.estimator, self.combiner = ExposureEstimator().requires_grad_(False), Combiner()
+        if pretrained:
+            weights = resources.files(__package__).joinpath("pretrained.safetensors")
+            self.load_state_dict(load(weights.read_bytes()))
+
+    def _check_settings(self) -> None:
+        if self.noise is not None:
+            require_noise(self.noise)
+        if self.shutter is not None:
+            require_non_negative("shutter", self.shutter)
+            if self.shutter > 1:
+                raise ValueError(
+                    f"shutter must be from 0 to 1 (divide degrees by 360), got {self.shutter}"
+                )
+
+    def _survey(self, video: Tensor, shrink: int) -> _Survey:
+        luma = padded(_shrunk(video.mean(1, keepdim=True), shrink))
+        repeats = is_repeat(luma)
+        originals = [t for t, repeat in enumerate(repeats) if not repeat]
+        sources = [count - 1 for count in accumulate(not repeat for repeat in repeats)]
+        luma = luma[originals]
+        tracks = track(luma)
+        exposure = self.estimator([video[t] for t in originals], luma, tracks, self.shutter)
+        noise = (
+            exposure.noise if self.noise is None else torch.full_like(exposure.noise, self.noise)
+        )
+        exposure = exposure._replace(noise=noise, defocus=exposure.defocus * self.defocus)
+        if exposure.defocus.median() > _WIDE_DEFOCUS and min(luma.shape[-2:]) >= 4 * PATCH:
+            return self._survey(video, 2 * shrink)
+        return _Survey(shrink, originals, sources, luma, tracks, exposure)
+
+    def _analyse(self, video: Tensor, frames: slice) -> tuple[_Survey, dict[int, FrameBlur]]:
+        """The blurs are of those of ``frames`` that have any, by their place in the survey."""
+        self._check_settings()
+        # The shake is fitted by autograd, which inference mode forbids.
+        with torch.inference_mode(False), torch.no_grad():
+            survey = self._survey(video.detach(), 2 if self.fast else 1)
+            wanted, exposure = survey.sources[frames], survey.exposure
+            is_blurred = (exposure.shutter * survey.tracks.linked.any(1) + exposure.defocus) > 0
+            blurred = [t for t in wanted if is_blurred[t]]
+            if not blurred:
+                return survey, {}
+            span = range(blurred[0], blurred[-1] + 1)
+            exposure = exposure._replace(noise=exposure.noise / survey.shrink)
+            blurs = frame_blurs(survey.luma, survey.tracks, exposure, span)
+            return survey, {t: blurs[t - span.start] for t in blurred}
+
+    def _change(self, frames: Tensor, blur: FrameBlur, shrink: int) -> Tensor:
+        views = views_of(padded(_shrunk(frames, shrink)), blur)
+        change = self.combiner(Views(*(view[None] for view in views)))
+        if shrink > 1:
+            change = F.interpolate(change, scale_factor=shrink, mode="bicubic")
+        return change[0, :, : frames.shape[-2], : frames.shape[-1]]
+
+    def restore_window(
+        self, video: Tensor, frames: slice, report: Callable[[Exposure], object] | None = None
+    ) -> Tensor:
+        """As :meth:`Filter.restore_window`. ``report`` is called with those frames' exposure."""
+
+        def of_picture(video: Tensor) -> Tensor:
+            survey, blurs = self._analyse(video, frames)
+            if report is not None:
+                report(Exposure(*(field[frames] for field in survey.in_full())))
+            results, changes = [], {}
+            for frame, t in zip(video[frames], survey.sources[frames]):
+                if t in blurs and t not in changes:
+                    near = [survey.originals[n] for n in with_neighbours(t, len(survey.luma))]
+                    changes = {t: self._change(video[near], blurs[t], survey.shrink)}
+                results.append(frame + changes[t] if t in blurs else frame)
+            return torch.stack(results)
+
+        with without_autocast(video.device):
+            return within_bars(of_picture, video, frames)
+
+    def forward(self, video: Tensor) -> Tensor:
+        video = as_clips(video)
+        clips = video.reshape(-1, *video.shape[-4:])
+        return torch.stack([self.restore_window(clip, slice(None)) for clip in clips]).reshape(
+            video.shape
+        )
+
+    def exposure(self, video: Tensor) -> Exposure:
+        """What the filter finds in each frame of ``video`` ``(T, 3, H, W)``."""
+        video = as_clip("video", video).to(self.combiner.head.weight)
+        rows, columns = picture_area(video)
+        with without_autocast(video.device):
+            return self._analyse(video[..., rows, columns], slice(0))[0].in_full()
+
+    def window(self, height: int, width: int) -> tuple[int, int]:
+        room = _WINDOW_PIXELS // (height * width)
+        context = min(self.context, max(2, room // 3))
+        return min(max(room - 2 * context, _WINDOW_FRAMES[0]), _WINDOW_FRAMES[1]), context
+
+    def settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("shutter", "defocus", "noise", "fast")}
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value}" for name, value in self.settings().items())

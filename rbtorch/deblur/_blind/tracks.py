@@ -1,0 +1,85 @@
+"""The flow between neighbouring frames, how far to trust it, and where the clip is cut."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from rbtorch.motion import optical_flow, warp
+
+FLOW_CELL = 4  # pixels to each flow vector; a finer flow follows the blur's streaks instead
+_LEAST_LIKENESS = 0.12  # of aligned neighbours within one shot
+_FLASH = 0.04  # a jump in brightness; it counts as a cut, since it would leak into neighbours
+_REPEAT_SHARE, _LONGEST_REPEAT = 0.1, 3  # of the change between the frames around; frames
+
+
+class Tracks(NamedTuple):
+    """Dimension 1 is the direction: to the next frame, then to the previous one.
+
+    Attributes:
+        flows: ``(T, 2, 2, H / 4, W / 4)``, in pixels of the full frame.
+        errors: ``(T, 2, 1, H / 4, W / 4)``: by how many pixels the flow back misses its start.
+        linked: ``(T, 2)``: whether that neighbour exists and is of the same shot.
+    """
+
+    flows: Tensor
+    errors: Tensor
+    linked: Tensor
+
+    def select(self, frames: slice) -> "Tracks":
+        return Tracks(*(field[frames] for field in self))
+
+
+def length(vectors: Tensor, dim: int = -3) -> Tensor:
+    """Several times faster than ``norm`` over a short dimension."""
+    return vectors.square().sum(dim, keepdim=True).sqrt()
+
+
+def _detail(luma: Tensor) -> Tensor:
+    return luma - F.avg_pool2d(luma, 5, 1, 2, count_include_pad=False)
+
+
+def _likeness(first: Tensor, aligned: Tensor, flow: Tensor, error: Tensor) -> Tensor:
+    """The correlation of the detail, counted only where the flows both ways agree."""
+    first, aligned = _detail(first), _detail(aligned)
+    agreed = error < FLOW_CELL / 2 + 0.15 * length(flow)
+    energies = [(x.square().mean((1, 2, 3)) + 1e-8) for x in (first, aligned)]
+    return (first * aligned * agreed).mean((1, 2, 3)) / (energies[0] * energies[1]).sqrt()
+
+
+def track(luma: Tensor) -> Tracks:
+    """For frames ``(T, 1, H, W)`` whose sides are multiples of four."""
+    small = F.avg_pool2d(luma, FLOW_CELL)
+    count, _, height, width = small.shape
+    flows, errors = (small.new_zeros(count, 2, n, height, width) for n in (2, 1))
+    linked = torch.zeros(count, 2, dtype=torch.bool, device=luma.device)
+    if count > 1:
+        early, late = small[:-1], small[1:]
+        forward, backward = optical_flow(early, late), optical_flow(late, early)
+        flows[:-1, 0], flows[1:, 1] = FLOW_CELL * forward, FLOW_CELL * backward
+        errors[:-1, 0] = FLOW_CELL * length(forward + warp(backward, forward))
+        errors[1:, 1] = FLOW_CELL * length(backward + warp(forward, backward))
+        aligned = warp(late, forward)
+        likeness = _likeness(early, aligned, flows[:-1, 0], errors[:-1, 0])
+        is_flash = (early - aligned).flatten(1).median(1).values.abs() > _FLASH
+        linked[:-1, 0] = linked[1:, 1] = (likeness > _LEAST_LIKENESS) & ~is_flash
+    keep = linked[..., None, None, None]
+    return Tracks(flows * keep, errors * keep, linked)
+
+
+def shots(linked: Tensor) -> list[slice]:
+    starts = [0, *(1 + (~linked[:-1, 0]).nonzero()[:, 0]).tolist(), len(linked)]
+    return [slice(start, stop) for start, stop in pairwise(starts)]
+
+
+def is_repeat(luma: Tensor) -> list[bool]:
+    """Whether each frame shows the one before it again, as after a change of frame rate."""
+    changes = F.avg_pool2d(luma, FLOW_CELL).diff(dim=0).square().mean((1, 2, 3)).sqrt().tolist()
+    repeats = [False]
+    for t, change in enumerate(changes):
+        sides = changes[max(0, t - _LONGEST_REPEAT) : t], changes[t + 1 : t + 1 + _LONGEST_REPEAT]
+        around = min((max(side) for side in sides if side), default=0)
+        repeats.append(change <= _REPEAT_SHARE * around)
+    return repeats

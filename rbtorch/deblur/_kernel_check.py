@@ -1,0 +1,156 @@
+"""Checks a kernel against a clip, and turns and scales it if the clip shows it to be off.
+
+A blur leaves its zeros in the clip's power spectrum. Each candidate is scored by Whittle's
+likelihood, with a smooth spectrum for the scene and a floor for the noise fitted to it.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from rbtorch.deblur._scene_blur import fast_length
+
+_MOST_FRAMES, _MOST_PATCHES, _FIT_STEPS = 4, 96, 10
+_SCALES, _DEGREES = (0, 0.3, 0.5, 0.65, 0.8, 0.9, 1, 1.1, 1.22, 1.35), (-15, -10, -5, 0, 5, 10, 15)
+_LEAST_SCALE = 0.45
+_TURN_COST = 5e-4  # for each degree, so that a round kernel is not turned
+_LEAST_EVIDENCE = 0.25  # the share of the given kernel's misfit that another must remove
+_LEAST_MISFIT = 0.012  # in nats a frequency; scenes stray this far from a smooth spectrum
+
+
+class Adjustment(NamedTuple):
+    scale: float
+    degrees: float
+
+    def apply(self, kernel: Tensor) -> Tensor:
+        if self == (1, 0):
+            return kernel
+        if not self.scale:
+            return kernel.new_ones(1, 1)
+        planes, kernel = kernel.reshape(1, -1, *kernel.shape[-2:]), _mean_kernel(kernel)
+        taps = kernel.abs() > 1e-3 * kernel.abs().max()
+        reach = math.ceil(self.scale * _offsets(kernel)[taps].norm(dim=-1).max().item()) + 1
+        places = (
+            _offsets(kernel.new_empty(2 * reach + 1, 2 * reach + 1))
+            @ self.matrix(kernel).inverse().T
+        )
+        grid = 2 * places / kernel.new_tensor(kernel.shape[::-1])
+        turned = F.grid_sample(planes, grid[None], "bicubic", align_corners=False)[0].squeeze(0)
+        return turned / turned.sum((-2, -1), keepdim=True)
+
+    def matrix(self, like: Tensor) -> Tensor:
+        """Anticlockwise on the screen, where y points down."""
+        cos, sin = (self.scale * wave(math.radians(self.degrees)) for wave in (math.cos, math.sin))
+        return like.new_tensor([[cos, sin], [-sin, cos]])
+
+
+def _mean_kernel(kernel: Tensor) -> Tensor:
+    return kernel if kernel.ndim == 2 else kernel.mean(0)
+
+
+def _offsets(kernel: Tensor) -> Tensor:
+    """Each tap's ``(x, y)`` from the origin."""
+    y, x = ((torch.arange(n) - n // 2).to(kernel) for n in kernel.shape)
+    return torch.stack(torch.meshgrid(x, y, indexing="xy"), -1)
+
+
+def _mean_power(luma: Tensor, window: Tensor) -> Tensor:
+    side = len(window)
+    cuts = luma.unfold(1, side, side // 2).unfold(2, side, side // 2).flatten(0, 2)
+    cuts = cuts[:: math.ceil(len(cuts) / _MOST_PATCHES)]
+    spectra = torch.fft.rfft2((cuts - cuts.mean((1, 2), keepdim=True)) * window)
+    power = spectra.abs().square() / window.square().sum()
+    # Halfway to equal weights, so that no single edge stands for the scene.
+    weights = (power.mean((1, 2), keepdim=True) + 1e-6) ** -0.5
+    return (power * weights).sum(0) / weights.sum() + 1e-9
+
+
+class _Whittle:
+    def __init__(self, luma: Tensor, kernel: Tensor, side: int) -> None:
+        hann = torch.hann_window(side + 2, periodic=False).to(luma)[1:-1]
+        window = hann[:, None] * hann
+        self.kernel, self.side = kernel, side
+        overlap = torch.fft.irfft2(torch.fft.rfft2(window).abs().square())
+        self.overlap = overlap / overlap[0, 0]  # the window smooths the spectrum by this
+        rows, columns = (
+            2 * torch.pi * f(side).to(luma) for f in (torch.fft.fftfreq, torch.fft.rfftfreq)
+        )
+        radius, angle = torch.hypot(rows[:, None], columns), torch.atan2(rows[:, None], columns)
+        self.band = (radius > 6 * torch.pi / side) & (radius < 2)
+        radius, angle = radius[self.band], angle[self.band]
+        waves = [wave(n * angle) for n in (2, 4) for wave in (torch.cos, torch.sin)]
+        self.terms = torch.stack([radius**0, radius.log(), radius.square(), *waves], 1)
+        self.weights = 1 / radius / (1 / radius).sum()  # each ring counts alike
+        self.power = _mean_power(luma, window)[self.band]
+        # A scene's slope and softness are loosely known; it is never richer in fine detail.
+        self.prior = luma.new_tensor([0, -2.4, -0.3, 0, 0, 0, 0, 0])
+        self.pull = luma.new_tensor([1e-6, 0.03, 0.01, *[0.02] * 4, 1e-4])
+
+    def _blur_power(self, adjustment: Adjustment) -> Tensor:
+        power = torch.fft.rfft2(adjustment.apply(self.kernel), (self.side,) * 2).abs().square()
+        return (
+            torch.fft.rfft2(torch.fft.irfft2(power) * self.overlap).real[self.band].clamp(min=1e-8)
+        )
+
+    def misfits(self, adjustments: list[Adjustment]) -> Tensor:
+        """Each one's least Itakura-Saito divergence, by Fisher scoring."""
+        blurs = torch.stack([self._blur_power(adjustment) for adjustment in adjustments])
+        values = self.prior.repeat(len(blurs), 1)
+        level = self.power.log() - self.terms @ self.prior[:-1] - (blurs + 0.01).log()
+        values[:, 0] = level @ (self.weights.square() / self.weights.square().sum())
+        values[:, -1] = self.power.quantile(0.1).log()
+        for step in range(_FIT_STEPS + 1):
+            signal, noise = (values[:, :-1] @ self.terms.T).exp() * blurs, values[:, -1:].exp()
+            ratio = self.power / (signal + noise)
+            if step == _FIT_STEPS:
+                break
+            share = (signal / (signal + noise))[..., None]
+            slopes = torch.cat([share * self.terms, 1 - share], -1)
+            weighted = slopes.mT * self.weights
+            # In logarithms at first, which cannot overshoot from a poor start.
+            errors = ratio.log() if step < _FIT_STEPS - 3 else (ratio - 1).clamp(max=3)
+            pull = self.pull.clone()
+            pull[-1] = 0
+            gradient = (weighted @ errors[..., None])[..., 0] - pull * (values - self.prior)
+            change = torch.linalg.solve(weighted @ slopes + (self.pull + 1e-4).diag(), gradient)
+            values = values + change / change.abs().amax(1, keepdim=True).clamp(min=1)
+            values[:, 2].clamp_(max=0)
+        penalty = (pull * (values - self.prior).square()).sum(1) / 2
+        return ((ratio - ratio.log() - 1) @ self.weights + penalty).nan_to_num(torch.inf)
+
+
+def check_kernel(video: Tensor, kernel: Tensor) -> Adjustment:
+    """For ``(T, 3, H, W)``. Frames under thrice the kernel's size are too small to tell."""
+    kernel = _mean_kernel(kernel)
+    given, extent = Adjustment(1, 0), max(kernel.shape)
+    side = min(fast_length(max(96, 5 * extent)), *(n // 2 * 2 for n in video.shape[-2:]))
+    if extent < 3 or side < max(64, 3 * extent):
+        return given
+    luma = video[:: math.ceil(len(video) / _MOST_FRAMES)].mean(1).cpu().float()
+    whittle = _Whittle(luma, kernel.detach().cpu().float(), side)
+
+    def best_of(adjustments: list[Adjustment]) -> tuple[float, Adjustment]:
+        turns = torch.tensor([abs(adjustment.degrees) for adjustment in adjustments], device="cpu")
+        return min(zip((whittle.misfits(adjustments) + _TURN_COST * turns).tolist(), adjustments))
+
+    misfit, best = best_of(
+        [Adjustment(s, d) for s in _SCALES for d in (_DEGREES if s > 0.5 else [0])]
+    )
+    for factor, turn in ((1.04, 2), (1.015, 0.7)):
+        near = [
+            (best.scale * factor**i, best.degrees + turn * j)
+            for i in (-1, 0, 1)
+            for j in (-1, 0, 1)
+        ]
+        misfit, best = best_of([Adjustment(*pair) for pair in near])
+    if best.scale < _LEAST_SCALE:  # this is the scene's own softness, not the given blur
+        best = Adjustment(0, 0)
+    given_misfit = whittle.misfits([given]).item()
+    return (
+        best
+        if given_misfit - misfit > max(_LEAST_EVIDENCE * given_misfit, _LEAST_MISFIT)
+        else given
+    )

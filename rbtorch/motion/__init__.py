@@ -1,0 +1,9 @@
+"""Optical flow, and moving pictures along it.
+
+A flow is a tensor ``(N, 2, H, W)`` of displacements in pixels: rightward, then downward.
+"""
+
+from rbtorch.motion._flow import optical_flow
+from rbtorch.motion._warp import warp
+
+__all__ = ["optical_flow", "warp"]

@@ -1,0 +1,178 @@
+from functools import cache
+
+import pytest
+import torch
+from torch.nn.functional import avg_pool2d, pad
+
+from rbtorch.deblur import BlindDeblurrer, Blur, blur
+from rbtorch.deblur._blind import patches
+from rbtorch.deblur._blind.paths import PATH_POINTS, interpolate_paths
+from rbtorch.deblur._blind.tracks import Tracks, is_repeat, track
+from rbtorch.deblur._blind.views import defocus_transfer
+from rbtorch.video import psnr
+from tests.deblur.pairs import hand_held
+from tests.footage import hard_clips, photograph
+from tests.oracle import assert_near
+
+model = cache(BlindDeblurrer)
+
+
+@cache
+def shaky():
+    sharp, blurred = hand_held()
+    return sharp, blurred, model().restore(blurred)
+
+
+def gains(sharp, blurred, restored):
+    return psnr(sharp, restored, per_frame=True) - psnr(sharp, blurred, per_frame=True)
+
+
+def test_every_frame_of_a_shaken_clip_improves():
+    found = gains(*shaky())
+    assert found.mean() > 3 and found.min() > 1
+
+
+@pytest.mark.parametrize("open_for", [3, 5, 7])
+def test_the_shutter_is_found(open_for):
+    exposure = model().exposure(hand_held(open_for)[1])
+    assert exposure.shutter.mean().item() == pytest.approx(open_for / 7, abs=0.15)
+    assert not exposure.defocus.any()
+
+
+def test_a_given_shutter_overrides_the_estimate():
+    blurred = shaky()[1]
+    assert torch.equal(model(shutter=0.0).restore(blurred), blurred)
+    assert_near(model(shutter=0.3).exposure(blurred).shutter, torch.full((6,), 0.3))
+
+
+def test_the_fast_setting_still_helps():
+    sharp, blurred = hand_held(speed=3.5, size=(130, 170))
+    assert gains(sharp, blurred, model(fast=True).restore(blurred)).mean() > 1
+
+
+@pytest.mark.parametrize(("spec", "width", "share"), [("disk:4", 2, 1), ("gaussian:2", 2, 0)])
+def test_a_photograph_out_of_focus_is_recognised_and_restored(spec, width, share):
+    sharp = avg_pool2d(photograph()[None, :, 200:, :700], 2)
+    blurred = blur(sharp, spec, noise=0.005)
+    found = model().exposure(blurred)
+    assert found.defocus.item() == pytest.approx(width, rel=0.15)
+    assert found.disk_share.item() == pytest.approx(share, abs=0.3)
+    assert gains(sharp, blurred, model().restore(blurred)) > 1
+    assert torch.equal(model(defocus=False).restore(blurred), blurred)
+
+
+@pytest.mark.parametrize("kind", ["fast and sharp", "still", "one picture"])
+def test_a_clip_without_blur_is_returned_as_it_came(kind):
+    sharp = hand_held(1, speed=4)[1]
+    clip = {"fast and sharp": sharp, "still": sharp[[0] * 4], "one picture": sharp[:1]}[kind]
+    assert torch.equal(model().restore(clip), clip)
+
+
+def test_a_cut_parts_two_shots_entirely():
+    _, blurred, alone = shaky()
+    other = hand_held(1, corner=(60, 700))[1]
+    joined = model().restore(torch.cat([blurred, other]))
+    assert psnr(alone, joined[:6]) > 50 and torch.equal(joined[6:], other)
+
+
+def test_repeated_frames_are_restored_like_their_originals():
+    _, blurred, alone = shaky()
+    order = [0, 1, 1, 2, 3, 3, 3, 4, 5]
+    assert is_repeat(blurred[order].mean(1, True)) == [a == b for a, b in zip([-1, *order], order)]
+    assert_near(model().restore(blurred[order]), alone[order], 1e-4)
+
+
+def test_a_flash_does_no_harm():
+    sharp, blurred = (clip.clone() for clip in shaky()[:2])
+    for clip in (sharp, blurred):
+        clip[3] = (1.5 * clip[3] + 0.15).clamp(max=1)
+    found = gains(sharp, blurred, model().restore(blurred))
+    assert found.min() >= 0 and found.mean() > 1
+
+
+def test_black_bars_change_nothing():
+    _, blurred, alone = shaky()
+    assert_near(model().restore(pad(blurred, (9, 9, 20, 20))), pad(alone, (9, 9, 20, 20)), 1e-4)
+
+
+def test_windows_leave_no_seam(monkeypatch):
+    sharp, blurred, whole = shaky()
+    monkeypatch.setattr(BlindDeblurrer, "window", lambda *_: (3, 3))
+    pieces = torch.cat(list(model().stream(blurred.split(4))))
+    assert not torch.equal(pieces, whole) and gains(sharp, whole, pieces).min() > -0.7
+
+
+def test_the_gradient_is_that_of_the_map_with_the_blur_held_fixed(monkeypatch):
+    clip = hand_held(frames=3, size=(64, 64))[1].double().requires_grad_()
+    double = BlindDeblurrer(shutter=1.0).double()
+    analysis = double._analyse(clip, slice(None))
+    monkeypatch.setattr(double, "_analyse", lambda *_: analysis)
+    monkeypatch.setattr(patches, "texture", lambda luma, cell: avg_pool2d(luma * 0 + 1, cell))
+    bias = double.combiner.head.bias
+
+    def output(clip, bias):
+        return torch.func.functional_call(double, {"combiner.head.bias": bias}, clip)
+
+    assert torch.autograd.gradcheck(output, (clip, bias), fast_mode=True, eps=1e-9, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", hard_clips())
+def test_hard_clips_give_finite_results_and_gradients(name):
+    clip, told = hard_clips(3)[name].requires_grad_(), BlindDeblurrer(shutter=1.0)
+    told(clip).square().sum().backward()
+    gradients = [x.grad for x in (clip, *told.parameters()) if x.grad is not None]
+    assert all(gradient.isfinite().all() for gradient in gradients)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (2, 3, 70), (3, 65, 17)])
+def test_any_size_is_taken(shape):
+    clip = torch.rand(shape[0], 3, *shape[1:])
+    assert model(shutter=1.0, fast=True).restore(clip).shape == clip.shape
+
+
+def test_it_runs_in_inference_mode_and_under_autocast_and_draws_no_random_numbers():
+    blurred, state = shaky()[1][:3], torch.get_rng_state()
+    with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
+        found = BlindDeblurrer()(blurred.clone()[None])[0]
+    assert_near(found.clamp(0, 1), model().restore(blurred), 1e-4)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_shutter_in_degrees_is_refused():
+    with pytest.raises(ValueError, match="divide degrees by 360"):
+        BlindDeblurrer(shutter=180)
+
+
+def test_patches_add_up_to_the_picture():
+    stripes = torch.tensor([1.0, -1.0]).repeat(32)
+    picture = (stripes[:, None] * stripes.repeat(2) * torch.rand(()))[None].repeat(1, 2, 1)
+    back = patches.from_spectra(patches.to_spectra(picture), picture.shape[1:])
+    assert_near(back[:, 32:-32, 32:-32], picture[:, 32:-32, 32:-32], 1e-5)
+
+
+@pytest.mark.parametrize(("spec", "share"), [("disk:6", 1.0), ("gaussian:3", 0.0)])
+def test_the_defocus_transfer_is_that_of_the_named_kernel(spec, share):
+    profile = Blur.from_spec(spec).space.sum(0)
+    waves, places = torch.linspace(0, 1, 9), torch.arange(len(profile)) - len(profile) // 2
+    expected = torch.cos(waves[:, None] * places) @ profile
+    found = defocus_transfer(waves.square(), torch.tensor(3.0), torch.tensor(share))
+    assert_near(found, expected, 0.02)
+
+
+def test_a_path_follows_a_tremor_that_a_straight_line_misses():
+    def position(times):
+        return 6 * times + 2 * torch.sin(1.7 * times)
+
+    phases = (torch.arange(PATH_POINTS) + 0.5) / PATH_POINTS - 0.5
+    steps = position(torch.arange(-4.0, 5)[:, None] + phases).mean(1).diff()
+    flows = torch.zeros(7, 2, 2, 2, 2)
+    flows[:, 0, 0], flows[:, 1, 0] = steps[1:, None, None], -steps[:-1, None, None]
+    tracks = Tracks(flows, torch.zeros(7, 2, 1, 2, 2), torch.ones(7, 2, dtype=torch.bool))
+    path = interpolate_paths(tracks, torch.ones(7), range(3, 4))[0, :, 0, 0, 0]
+    straight = phases * (steps[3] + steps[4]) / 2
+    assert (path - position(phases)).abs().max() < (straight - position(phases)).abs().max() / 3
+
+
+def test_only_frames_of_one_shot_are_linked():
+    clip = torch.cat([shaky()[1][:2], hand_held(corner=(60, 700), frames=1)[1]])
+    assert track(clip.mean(1, True)).linked.tolist() == [[True, False], [False, True], [False] * 2]

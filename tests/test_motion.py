@@ -1,0 +1,30 @@
+import pytest
+import torch
+
+import rbtorch as rb
+from tests.footage import photograph
+from tests.oracle import assert_near
+
+
+@pytest.mark.parametrize(("shrink", "gain"), [(1, 1.0), (3, 1.0), (1, 0.1)])
+def test_the_flow_of_a_pan_is_its_shift_and_warps_one_frame_onto_the_other(shrink, gain):
+    source, target = (
+        gain * photograph()[None, :, y : y + 200, x : x + 250] for y, x in ((400, 100), (405, 91))
+    )
+    flow = rb.motion.optical_flow(source, target, shrink=shrink)
+    assert_near(flow.flatten(2).median(2).values, torch.tensor([[9.0, -5.0]]), 0.04)
+    inner = ..., slice(16, -16), slice(16, -16)
+    assert rb.video.psnr(source[inner] / gain, rb.motion.warp(target, flow)[inner] / gain) > 32
+
+
+@pytest.mark.parametrize("size", [(1, 1), (5, 400), (300, 33), (40, 3000)])
+def test_any_size_has_a_flow(size):
+    picture = torch.rand(1, 3, *size)
+    assert rb.motion.optical_flow(picture, picture).abs().max() < 0.01
+
+
+def test_mismatched_shapes_are_named():
+    with pytest.raises(ValueError, match=r"\(1, 3, 4, 4\) and \(1, 3, 4, 5\)"):
+        rb.motion.optical_flow(torch.rand(1, 3, 4, 4), torch.rand(1, 3, 4, 5))
+    with pytest.raises(ValueError, match=r"\(N, 2, H, W\)"):
+        rb.motion.warp(torch.rand(1, 3, 4, 4), torch.rand(1, 4, 4, 2))

@@ -1,0 +1,117 @@
+"""Trains the network that combines the least-squares solutions."""
+
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from safetensors.torch import load_file, save_file
+from torch import Tensor, distributed, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from rbtorch.deblur._blind.examples import example, random_crop
+from rbtorch.deblur._blind.network import Combiner
+from rbtorch.deblur._blind.views import Views
+from rbtorch.deblur._scenes import pick
+from training.blind.muon import Muon
+
+CROP, _CROPS_A_FRAME, _SHUFFLED_CROPS = 112, 5, 300
+_ERROR_FLOOR = 2e-5
+_STEPS_BETWEEN_CHECKPOINTS, _STEPS_BETWEEN_VALIDATIONS = 100, 500
+_WARM_UP, _DECAY_SHARE = 60, 0.7
+
+
+def _crops(paths: list[Path], device: torch.device) -> Iterator[list[Tensor]]:
+    """Endless: a crop of each view and of the target, then the whole frame's squared error."""
+    while True:
+        clip = load_file(paths[pick(len(paths))])
+        count = len(clip["sharp"])
+        frame = (1 + pick(2 * count - 2)) // 2  # an end frame half as often as another
+        views, target = example(clip, frame, augment=True, device=device)
+        for _ in range(_CROPS_A_FRAME):
+            yield [*random_crop(views, target, CROP), target.square().mean()]
+
+
+def _batches(paths: list[Path], size: int, device: torch.device) -> Iterator[list[Tensor]]:
+    crops, waiting = _crops(paths, device), []
+    while True:
+        # The buffer fills as training runs.
+        wanted = size + (len(waiting) < _SHUFFLED_CROPS) * 2 * size
+        waiting += [next(crops) for _ in range(wanted)]
+        chosen = [waiting.pop(pick(len(waiting))) for _ in range(size)]
+        yield [torch.stack(field) for field in zip(*chosen)]
+
+
+def _loss(change: Tensor, target: Tensor, frame_error: Tensor) -> Tensor:
+    """About the PSNR of whole frames, in which an easy crop counts for little."""
+    error = (change - target).square().mean((1, 2, 3))
+    return (error + 0.15 * frame_error + _ERROR_FLOOR).log().mean()
+
+
+@torch.no_grad()
+def _gain(network: Combiner, paths: list[Path], rank: int, processes: int) -> float:
+    """Mean dB over the blurred input, on the first and the middle frame of each clip."""
+    device = network.head.weight.device
+    total = torch.zeros((), device=device)
+    for clip in map(load_file, paths[rank::processes]):
+        for frame, weight in ((0, 0.2), (len(clip["sharp"]) // 2, 0.8)):
+            views, target = example(clip, frame, augment=False, device=device)
+            error = network(Views(*(view[None] for view in views)))[0] - target
+            before, after = (x.square().mean() + _ERROR_FLOOR for x in (target, error))
+            total += weight * 10 * (before / after).log10()
+    if processes > 1:
+        distributed.all_reduce(total)
+    return total.item() / len(paths)
+
+
+def train_combiner(
+    network: Combiner,
+    training: list[Path],
+    validation: list[Path],
+    folder: Path,
+    *,
+    steps: int,
+    batch_size: int,
+    lr: float,
+    seed: int,
+    rank: int,
+    processes: int,
+) -> None:
+    """Continues from the checkpoint in ``folder``, if there is one."""
+    device, checkpoint = network.head.weight.device, folder / "checkpoint.pt"
+    ends = [*network.head.parameters(), *network.tail.parameters()]
+    inner = [p for p in network.parameters() if p.ndim > 2 and all(p is not end for end in ends)]
+    others = [p for p in network.parameters() if all(p is not weight for weight in inner)]
+    optimisers = Muon(inner, lr, weight_decay=0.05), torch.optim.Adam(others, lr / 4, (0.9, 0.99))
+    parts, done = (network, *optimisers), 0
+    if checkpoint.exists():
+        done, *states = torch.load(checkpoint, device, weights_only=True)
+        for part, state in zip(parts, states):
+            part.load_state_dict(state)
+    model: nn.Module = DistributedDataParallel(network) if processes > 1 else network
+    torch.manual_seed(hash((seed, rank, done)) % 2**32)
+    start, losses = time.monotonic(), []
+    for step, (*views, target, frame_error) in zip(
+        range(done + 1, steps + 1), _batches(training, batch_size, device)
+    ):
+        share = min(step / _WARM_UP, 1, (1 - (step - 1) / steps) / _DECAY_SHARE)
+        network.zero_grad()
+        loss = _loss(model(Views(*views)), target, frame_error)
+        loss.backward()
+        if nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
+            for optimiser in optimisers:
+                optimiser.param_groups[0]["lr"] = share * optimiser.defaults["lr"]
+                optimiser.step()
+        losses.append((loss - _loss(0 * target, target, frame_error)).item())
+        if step % _STEPS_BETWEEN_VALIDATIONS == 0 or step == steps:
+            gain = _gain(network, validation, rank, processes)
+            if rank == 0:
+                minutes, mean = (time.monotonic() - start) / 60, sum(losses) / len(losses)
+                print(
+                    f"step {step}, {minutes:.1f} min: loss {mean:.3f}, {gain:+.3f} dB", flush=True
+                )
+            losses = []
+        if rank == 0 and (step % _STEPS_BETWEEN_CHECKPOINTS == 0 or step == steps):
+            torch.save([step, *(part.state_dict() for part in parts)], folder / "partial.pt")
+            (folder / "partial.pt").replace(checkpoint)
+            save_file(network.state_dict(), folder / "combiner.safetensors")

@@ -1,0 +1,120 @@
+"""Trains the blind filter. Run: python -m training.blind CONFIG
+
+Under torchrun, replace `python` by `torchrun --nproc-per-node N`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor, distributed
+
+import rbtorch as rb
+from rbtorch.deblur._blind.examples import Clip
+from rbtorch.deblur._distributed import own_device, process_group
+from training.blind import estimators
+from training.blind.cache import cached
+from training.blind.combiner import train_combiner
+from training.blind.pictures import load_pictures
+from training.blind.sources import generated_clip, real_clip
+from training.layouts import find_pairs
+
+_VALIDATION_SEED, _REAL_SEED, _RUN_SEED = 10**6, 10**7, 10**8
+_VALIDATION_SPACING = 10
+
+
+@dataclass
+class Config:
+    """Give ``pictures``, ``pairs`` or both; ``clips`` are made from each.
+
+    ``start`` is ``"shipped"`` or a filter file. Without it, training starts from nothing, and
+    includes the estimators. ``work`` holds the clips, 4.5 MB each, and the checkpoint; a run that
+    was stopped continues from there.
+    """
+
+    output: str
+    work: str
+    pictures: str | None = None
+    pairs: str | None = None
+    start: str | None = None
+    clips: int = 1600
+    validation_clips: int = 40
+    steps: int = 11000
+    batch_size: int = 4
+    lr: float = 0.006
+    stills: int = 2000
+    estimator_steps: int = 2000
+    seed: int = 0
+    device: str = "cpu"
+
+
+def _starting_model(config: Config) -> rb.deblur.BlindDeblurrer:
+    if config.start in (None, "shipped"):
+        return rb.deblur.BlindDeblurrer(pretrained=config.start is not None)
+    model = rb.deblur.load(config.start)
+    if not isinstance(model, rb.deblur.BlindDeblurrer):
+        raise ValueError(f"start must be a blind filter, but {config.start} is not")
+    return model
+
+
+def train_estimators(
+    model: rb.deblur.BlindDeblurrer, pictures: list[Tensor], clips: list[Path], config: Config
+) -> None:
+    torch.manual_seed(config.seed)
+    of_shutter, of_defocus = zip(*map(estimators.clip_examples, clips))
+    stills = [estimators.still_examples(pictures) for _ in range(config.stills)]
+    lenses = [example for group in (*of_defocus, *stills) for example in group]
+    model.estimator.requires_grad_()
+    estimators.train_shutter(model.estimator.shutter, list(of_shutter), config.estimator_steps)
+    estimators.train_defocus(model.estimator.defocus, lenses, 2 * config.estimator_steps)
+
+
+def train_blind(config: Config) -> None:
+    """Train the blind filter on scenes generated from pictures, on real pairs, or on both."""
+    if config.pictures is None and (config.pairs is None or config.start is None):
+        raise ValueError('give pictures, or else pairs and a start such as "shipped"')
+    for name in ("clips", "validation_clips", "steps", "batch_size", "lr", "estimator_steps"):
+        if getattr(config, name) <= 0:
+            raise ValueError(f"{name} must be above zero, got {getattr(config, name)}")
+    if Path(config.output).exists():
+        raise FileExistsError(f"{config.output} exists; choose another output")
+    Path(config.output).parent.mkdir(parents=True, exist_ok=True)
+    model, device, work = _starting_model(config), own_device(config.device), Path(config.work)
+    torch.manual_seed(0)
+    sources: dict[int, list[Callable[[], Clip]]] = {}
+    if config.pictures is not None:
+        pictures = load_pictures(Path(config.pictures))
+        sources[0] = [partial(generated_clip, part) for part in pictures]
+    if config.pairs is not None:
+        pairs = find_pairs(Path(config.pairs))
+        held_back = pairs[1::_VALIDATION_SPACING]
+        if not held_back:
+            raise ValueError(f"{config.pairs} needs two or more pairs: one is for validation")
+        parts = [pair for pair in pairs if pair not in held_back], held_back
+        estimator = model if config.start else rb.deblur.BlindDeblurrer()
+        sources[_REAL_SEED] = [partial(real_clip, part, estimator) for part in parts]
+    with process_group(device) as (rank, processes):
+        training, validation, share = [], [], slice(rank, None, processes)
+        for first, (make, make_unseen) in sources.items():
+            seeds = range(
+                first + config.seed * _RUN_SEED, first + config.seed * _RUN_SEED + config.clips
+            )
+            training += cached(make, work / "training", seeds, share)
+            seeds = range(
+                first + _VALIDATION_SEED, first + _VALIDATION_SEED + config.validation_clips
+            )
+            validation += cached(make_unseen, work / "validation", seeds, share)
+        if processes > 1:
+            distributed.barrier()
+        options = {name: getattr(config, name) for name in ("steps", "batch_size", "lr", "seed")}
+        network = model.combiner.to(device)
+        train_combiner(
+            network, training, validation, work, rank=rank, processes=processes, **options
+        )
+    if rank == 0:
+        if config.start is None:
+            train_estimators(model, pictures[0], training[: config.clips], config)
+        rb.deblur.save(model, config.output)
+        print(f"wrote {config.output}")
