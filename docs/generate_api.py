@@ -11,11 +11,8 @@ from typing import Any
 from torch import nn
 
 PAGE = Path(__file__).with_name("api.md")
-MODULES = [
-    "rbtorch",
-    *(f"rbtorch.{name}" for name in ("linalg", "transforms", "nn", "nn.functional", "video")),
-    *(f"rbtorch.{name}" for name in ("motion", "deblur", "compress", "recover", "display")),
-]
+_PARTS = "linalg transforms nn nn.functional nn.init video motion deblur compress recover display"
+MODULES = ["rbtorch", *(f"rbtorch.{name}" for name in _PARTS.split())]
 _SECTION = re.compile(r"^(Args|Attributes|Returns|Yields|Raises|Example):\n", re.MULTILINE)
 
 

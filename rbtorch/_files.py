@@ -2,16 +2,37 @@
 
 import itertools
 import os
+import secrets
 import shutil
-import tempfile
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 StrPath = str | os.PathLike[str]
 
-PICTURE_SUFFIXES = frozenset({".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".ppm"})
+
+def _suffixes(names: str) -> frozenset[str]:
+    return frozenset(f".{name}" for name in names.split())
+
+
+WRITTEN_PICTURE_SUFFIXES = _suffixes("png jpg jpeg jfif jpe bmp tif tiff webp ppm")
+PICTURE_SUFFIXES = WRITTEN_PICTURE_SUFFIXES | _suffixes(
+    "avif heic heif hif gif jp2 pbm pgm pnm qoi tga"
+)
+RAW_SUFFIXES = _suffixes("dng cr2 cr3 nef arw raf orf rw2 pef srw")
+UNREAD_PICTURE_SUFFIXES = RAW_SUFFIXES | _suffixes("exr dpx hdr jxl psd xcf svg fits dcm pcx ico")
+
+
+def names_a_folder(path: StrPath) -> bool:
+    """It has no suffix, ends in a separator or as ``sigma1.5`` does, or is a folder already."""
+    suffix = Path(path).suffix
+    return (
+        not suffix
+        or suffix[1:].isdigit()
+        or os.fspath(path).endswith(("/", os.sep))
+        or Path(path).is_dir()
+    )
 
 
 def frame_name(index: int) -> str:
@@ -50,8 +71,10 @@ def atomic_output(
     target = Path(os.path.realpath(path))
     # Beside or inside the target, because a rename cannot cross file systems.
     home = target if target.is_dir() else target.parent
+    staging = home / (_staging_prefix(target) + secrets.token_hex(6))
     try:
-        staging = Path(tempfile.mkdtemp(prefix=_staging_prefix(target), dir=home))
+        # Not mkdtemp: on Windows, the output would keep its private permissions.
+        staging.mkdir()
     except OSError as error:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     temporary = staging / f"output{Path(path).suffix}"
@@ -96,7 +119,13 @@ def _publish(temporary: Path, target: Path) -> None:
     if target.is_dir():
         _merge(temporary, target)
     else:
+        _keep_mode(target, temporary)
         os.replace(temporary, target)
+
+
+def _keep_mode(old: Path, new: Path) -> None:
+    with suppress(OSError):  # there is no old file, or the file system has no modes
+        shutil.copymode(old, new)
 
 
 def _merge(new: Path, folder: Path) -> None:
@@ -129,5 +158,6 @@ def _plan_merge(new: Path, folder: Path, attic: Iterator[Path]) -> Iterator[tupl
         if old.is_dir():
             raise FileExistsError(f"{old} is a folder, and cannot be replaced by a file")
         if os.path.lexists(old):
+            _keep_mode(old, entry)
             yield old, next(attic)
         yield entry, old

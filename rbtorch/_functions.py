@@ -12,7 +12,7 @@ from rbtorch._halves import by_halves, real_dtype
 Function = Callable[..., Any]
 
 # Each acts on the halves one at a time.
-_BY_HALVES = [
+_BY_HALVES: list[Function] = [
     *(torch.split, torch.flip, torch.roll, torch.diagonal, torch.narrow, torch.tile, F.pad),
     *(torch.where, torch.exp, torch.log, torch.pow, torch.sqrt),
     *(torch.zeros_like, torch.ones_like, torch.empty_like, torch.full_like),

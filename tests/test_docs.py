@@ -1,3 +1,5 @@
+import doctest
+import inspect
 import re
 from pathlib import Path
 
@@ -14,12 +16,30 @@ def text(page):
     return page.read_text(encoding="utf-8")
 
 
+def run(code, name):
+    """Runs code in which the comment after each print is its output, with ... for any text."""
+
+    def checked_print(*values):
+        line = code.splitlines()[inspect.currentframe().f_back.f_lineno - 1]
+        expected, printed = line.partition("  # ")[2], " ".join(map(str, values))
+        matches = doctest.OutputChecker().check_output(expected, printed, doctest.ELLIPSIS)
+        assert matches, f"{line} printed {printed}"
+
+    exec(compile(code, name, "exec"), {"print": checked_print})
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(text(p))], ids=lambda p: p.name
 )
 def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(EXAMPLE.findall(text(page))), str(page), "exec"), {})
+    run("\n".join(EXAMPLE.findall(text(page))), str(page))
+
+
+@pytest.mark.parametrize("example", ["print(1 + 1)  # 3", "print(1 + 1)", "print(2.5)  # 3..."])
+def test_an_example_must_say_what_it_prints(example):
+    with pytest.raises(AssertionError):
+        run(example, "example")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -5,6 +5,7 @@ import pytest
 
 from rbtorch._files import atomic_output, check_output
 from rbtorch._progress import progress_bar
+from rbtorch.video._memory import available_memory
 
 
 def contents(folder):
@@ -84,6 +85,29 @@ def test_ctrl_c_while_replacing_a_folder_restores_it(tmp_path, monkeypatch, fata
     with pytest.raises(KeyboardInterrupt), atomic_output(folder, overwrite=True) as temporary:
         fill(temporary, **{"00000.png": "new"})
     assert contents(folder) == OLD
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs file modes")
+def test_an_overwritten_file_keeps_its_mode(tmp_path):
+    folder = fill(tmp_path / "out", a="old", b="old")
+    for name in "ab":
+        (folder / name).chmod(0o640)
+    with atomic_output(folder / "a", overwrite=True) as temporary:
+        temporary.write_text("new")
+    with atomic_output(folder, overwrite=True) as temporary:
+        fill(temporary, b="new")
+    assert [path.stat().st_mode & 0o777 for path in folder.iterdir()] == [0o640] * 2
+
+
+def test_the_memory_limit_of_an_outer_cgroup_binds(tmp_path, monkeypatch):
+    (tmp_path / "jobs" / "ours").mkdir(parents=True)
+    fill(tmp_path / "self", cgroup="0::/jobs/ours\n")
+    (tmp_path / "jobs" / "ours" / "memory.max").write_text("max\n")
+    (tmp_path / "jobs" / "memory.max").write_text("5000\n")
+    (tmp_path / "jobs" / "memory.stat").write_text("file 900\nanon 1200\n")
+    for name in ("_PROC", "_CGROUPS"):
+        monkeypatch.setattr(f"rbtorch.video._memory.{name}", tmp_path)
+    assert available_memory() == 3800
 
 
 def test_a_file_never_replaces_a_folder(tmp_path):

@@ -1,4 +1,4 @@
-"""What is public must keep working. A line may be added to the snapshot; none may go or change.
+"""What is public must keep working, so the snapshot only grows.
 
 After adding a name, a keyword or a flag: python -m tests.test_public_api
 """
@@ -7,7 +7,10 @@ import argparse
 import inspect
 from pathlib import Path
 
-from docs.generate_api import MODULES, call, members, public_objects
+import pytest
+from torch import nn
+
+from docs.generate_api import MODULES, members, public_objects
 from rbtorch.cli.main import build_parser
 from tests.processes import finish, start
 
@@ -21,25 +24,63 @@ def commands():
     return subparsers.choices
 
 
+def promises(name, value):
+    """One line for each thing that a caller may rely on."""
+    yield name
+    is_exception = inspect.isclass(value) and issubclass(value, Exception)
+    if isinstance(value, property) or is_exception or value.__init__ is nn.Module.__init__:
+        return
+    parameters = [p for p in inspect.signature(value).parameters.values() if p.name != "self"]
+    for position, p in enumerate(parameters):
+        if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD, p.VAR_POSITIONAL):
+            yield f"{name} argument {position} is {p.name}"
+        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY):
+            yield f"{name} takes {p.name}" + ("" if p.default is p.empty else f"={p.default!r}")
+
+
 def public_api():
     for module in MODULES:
         for name, value in public_objects(module):
-            yield call(f"{module}.{name}", value)
+            yield from promises(f"{module}.{name}", value)
             for member_name, member in members(value) if inspect.isclass(value) else ():
-                yield call(f"{module}.{name}.{member_name}", member)
+                yield from promises(f"{module}.{name}.{member_name}", member)
     for name, parser in commands().items():
-        yield f"rbtorch {name} " + " ".join(
-            a.metavar for a in parser._actions if not a.option_strings
-        )
+        positional = [a for a in parser._actions if not a.option_strings]
+        yield from (f"rbtorch {name} argument {n} is {a.metavar}" for n, a in enumerate(positional))
         for action in parser._actions[1:]:
-            if action.option_strings:
-                flags = " ".join(action.option_strings)
-                choices = f" from {','.join(action.choices)}" if action.choices else ""
-                yield f"rbtorch {name} {flags} = {action.default}{choices}"
+            for flag in action.option_strings:
+                yield f"rbtorch {name} takes {flag}={action.default}"
+                yield from (f"rbtorch {name} {flag} {choice}" for choice in action.choices or ())
 
 
-def test_signatures_and_flags_match_the_snapshot():
-    assert list(public_api()) == SNAPSHOT.read_text(encoding="utf-8").splitlines()
+def recorded(snapshot=SNAPSHOT):
+    return set(snapshot.read_text(encoding="utf-8").splitlines())
+
+
+def record(snapshot=SNAPSHOT):
+    lines = sorted(recorded(snapshot) | set(public_api()))
+    snapshot.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
+
+
+def broken(snapshot=SNAPSHOT):
+    current = set(public_api())
+    current |= {line.partition("=")[0] for line in current}  # an argument may gain a default
+    return sorted(recorded(snapshot) - current)
+
+
+def test_every_recorded_promise_holds():
+    assert broken() == []
+
+
+def test_everything_public_is_recorded():
+    assert sorted(set(public_api()) - recorded()) == [], "run python -m tests.test_public_api"
+
+
+@pytest.mark.parametrize("line", ["rbtorch.gone", "rbtorch.linalg.svd takes full_matrices=7"])
+def test_recording_again_does_not_forgive_a_break(tmp_path, line):
+    (snapshot := tmp_path / "api.txt").write_text(line)
+    record(snapshot)
+    assert broken(snapshot) == [line]
 
 
 def test_every_command_has_an_example_that_parses():
@@ -61,4 +102,4 @@ def test_heavy_libraries_load_only_when_used():
 
 
 if __name__ == "__main__":
-    SNAPSHOT.write_text("".join(f"{line}\n" for line in public_api()), encoding="utf-8")
+    record()

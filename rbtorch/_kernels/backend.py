@@ -129,7 +129,7 @@ def real_product(a: Tensor, b: Tensor) -> Tensor:
 @cache
 def _c_function(library: Path | None, name: str) -> Callable[..., int]:
     try:
-        return getattr(ctypes.CDLL(library and str(library)), name)
+        return getattr(ctypes.CDLL(str(library) if library else None), name)
     except (OSError, AttributeError, TypeError):
         return lambda *_: 0
 

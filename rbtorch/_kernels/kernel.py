@@ -124,7 +124,7 @@ def _register(kernel: type[Kernel], schema: str, vmap: Callable[..., Any]) -> An
     return getattr(torch.ops.rbtorch, name).default
 
 
-def new(like: Tensor, *sides: int, real: bool = False) -> Tensor:
+def new(like: Tensor, *sides: int | torch.SymInt, real: bool = False) -> Tensor:
     """For ``shapes``: the batch of the matrices ``like``, then ``sides``."""
     return like.new_empty((*like.shape[:-2], *sides), dtype=like.dtype.to_real() if real else None)
 

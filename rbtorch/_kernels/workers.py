@@ -43,7 +43,8 @@ class _Pool:
     @staticmethod
     def _do(job: Callable[[], None], done: "Future[None]") -> None:
         try:
-            done.set_result(job())
+            job()
+            done.set_result(None)
         except BaseException as error:
             done.set_exception(error)
 

@@ -71,8 +71,9 @@ class Job:
         self.start, self.count, self.info = start, count, rb.video.probe(source)
         self.folder, self.findings = folder_for(target), list[Tensor]()
         files = sorted(Path(source).iterdir()) if Path(source).is_dir() else [Path(source)]
+        stamps = [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, files)]
         self.identity = {
-            "input": f"{zlib.crc32(repr([(s.st_size, s.st_mtime_ns) for s in map(Path.stat, files)]).encode())}",
+            "input": zlib.crc32(repr(stamps).encode()),
             "filter": fingerprint(model.state_dict().values()),
             **{f"--{name}": value for name, value in model.settings().items()},
             "--start": start,
@@ -155,7 +156,7 @@ class Job:
                 restored, findings = _unpack(packed)
                 self.findings.append(findings)
                 yield from restored
-            index += 1
+            index += 1  # noqa: SIM113, since enumerate would keep the last window alive
 
     def finish(self) -> None:
         shutil.rmtree(self.folder)

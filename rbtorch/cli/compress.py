@@ -1,6 +1,7 @@
 """``rbtorch compress`` and ``rbtorch decompress``."""
 
 import argparse
+import dataclasses
 import math
 import warnings
 from pathlib import Path
@@ -64,11 +65,24 @@ def _compress(arguments: argparse.Namespace) -> None:
         raise ValueError(f"{target}: the output's name must end in .rbv")
     check_output(target, overwrite=arguments.force, inputs=[source])
     from rbtorch import compress, video
+    from rbtorch.video._profiles import losses
 
     info = video.probe(arguments.input)
+    if info.has_audio:
+        warnings.warn("the audio is left out: an .rbv file holds only pictures", stacklevel=1)
+    if info.is_interlaced:
+        warnings.warn(
+            "the input is interlaced, and will be decompressed as whole frames", stacklevel=1
+        )
+
+    def prepared(clip: video.Clip) -> video.Clip:
+        for loss in losses(clip.details[0], ("alpha", "icc_profile")):
+            warnings.warn(f"{loss} is left out of an .rbv file", stacklevel=1)
+        return dataclasses.replace(clip, frames=clip.frames.to(arguments.device))
+
     summary = compress.write(
         target,
-        (chunk.to(arguments.device) for chunk in video.read_chunks(source, 1)),
+        map(prepared, video.read_clips(source, 1)),
         psnr=arguments.psnr,
         ratio=arguments.ratio,
         rank=arguments.rank,
@@ -81,8 +95,6 @@ def _compress(arguments: argparse.Namespace) -> None:
         f"{target}: {summary.frame_count} frames in {summary.size:,} bytes, "
         f"ratio {summary.ratio:.1f} against raw RGB, {quality}"
     )
-    if info.has_audio:
-        warnings.warn("the audio is left out: an .rbv file holds only pictures", stacklevel=1)
     files = source.iterdir() if source.is_dir() else [source]
     original = sum(file.stat().st_size for file in files if file.is_file() and file != target)
     if summary.size > original:
@@ -96,7 +108,7 @@ def _decompress(arguments: argparse.Namespace) -> None:
 
     info, written = compress.probe(arguments.input), 0
     remaining = max((info.estimated_frames or 0) - arguments.start, 0)
-    chunks = compress.read_chunks(
+    clips = compress.read_clips(
         arguments.input,
         1,
         start=arguments.start,
@@ -108,8 +120,10 @@ def _decompress(arguments: argparse.Namespace) -> None:
         video.Writer(arguments.output, like=info, overwrite=arguments.force) as writer,
         progress_bar(min(arguments.count or remaining, remaining), "decoding", enabled=True) as bar,
     ):
-        for chunk in chunks:
-            writer.write(chunk)
-            written += len(chunk)
-            bar.update(len(chunk))
+        origin = None
+        for clip in clips:
+            origin = clip.times[0] if origin is None else origin
+            writer.write(clip.frames, times=[clip.times[0] - origin], details=clip.details)
+            written += 1
+            bar.update()
     print(f"{arguments.output}: {written} frames of {info.width}x{info.height} at {info.fps} fps")

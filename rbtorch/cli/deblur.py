@@ -3,9 +3,10 @@
 import argparse
 import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rbtorch._files import check_output, remove_leftovers
+from rbtorch._files import check_output, names_a_folder, remove_leftovers
 from rbtorch.cli.options import (
     Subparsers,
     add_command,
@@ -29,12 +30,12 @@ _SETTINGS = {
 }
 _SPEC = (
     "gaussian:SIGMA, motion:LENGTH[,ANGLE], disk:RADIUS, temporal:FRAMES, "
-    "or a kernel as .npy or an image"
+    "or a kernel as a table of numbers, a picture, .npy, .npz or .mat"
 )
 
 
 def _add_in_and_out(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="IN", help="a video or a folder of frames")
+    parser.add_argument("source", metavar="IN", help="a video, a picture or a folder of them")
     parser.add_argument("target", metavar="OUT", help="a video, or a folder if it has no suffix")
     add_force(parser)
     add_device(parser)
@@ -101,6 +102,12 @@ def register(subparsers: Subparsers) -> None:
         default=None,
         help="work at half size, in a quarter of the time",
     )
+    parser.add_argument(
+        "--keep-names",
+        action="store_true",
+        help="from folder to folder, keep each picture's name and format; "
+        "photographs of mixed sizes always do",
+    )
     job = parser.add_argument_group("previews and long jobs")
     job.add_argument(
         "--start", metavar="N", type=non_negative_int, default=0, help="skip this many frames"
@@ -111,7 +118,7 @@ def register(subparsers: Subparsers) -> None:
     )
     job.add_argument("--resume", action="store_true", help="continue a run that was stopped")
     _add_in_and_out(parser)
-    parser.set_defaults(run=_deblur)
+    parser.set_defaults(run=_deblur, too_large="use --fast, or smaller frames")
 
 
 def _noise(text: str) -> float:
@@ -191,19 +198,16 @@ def _describe(findings: "Tensor", arguments: argparse.Namespace) -> str:
     return "\n".join(lines)
 
 
-def _deblur(arguments: argparse.Namespace) -> None:
+def _deblur_clip(model: "Filter", arguments: argparse.Namespace, rank: int, processes: int) -> None:
     import torch
 
     from rbtorch import video
     from rbtorch.cli._job import Job, folder_for
-    from rbtorch.deblur._distributed import from_main, is_main_process, own_device, process_group
+    from rbtorch.deblur._distributed import from_main
 
-    model, unfinished = (
-        _filter(arguments).to(own_device(arguments.device)),
-        folder_for(arguments.target),
-    )
-    job, done = Job(model, arguments.source, arguments.target, arguments.start, arguments.count), []
-    if is_main_process():
+    unfinished, done = folder_for(arguments.target), []
+    job = Job(model, arguments.source, arguments.target, arguments.start, arguments.count)
+    if rank == 0:
         if unfinished.exists():
             if not (unfinished / "job.json").exists() and any(unfinished.iterdir()):
                 raise FileExistsError(f"{unfinished} is in the way; choose another output")
@@ -211,33 +215,75 @@ def _deblur(arguments: argparse.Namespace) -> None:
                 raise FileExistsError(
                     f"{unfinished} exists; continue with --resume or restart with --force"
                 )
+        if arguments.resume or arguments.force:
             remove_leftovers(arguments.target)
         _check_target(arguments, arguments.blur or arguments.filter)
         done = job.prepare(arguments.resume)
+    restored = job.frames(from_main(done) if processes > 1 else done, rank, processes)
+    if rank:
+        next(restored, None)  # it yields nothing here, and sends its share
+        return
 
-    with process_group(torch.device("cpu")) as (rank, processes):
-        restored = job.frames(from_main(done), rank, processes)
-        if rank:
-            next(restored, None)  # it yields nothing here, and sends its share
-            return
+    def beside(given: Iterator["Tensor"]) -> Iterator["Tensor"]:
+        for before, frame in zip(given, restored):
+            yield torch.cat([before, frame[None]], -1) if arguments.side_by_side else frame[None]
 
-        def beside(given: Iterator["Tensor"]) -> Iterator["Tensor"]:
-            for frame, before in zip(restored, given):
-                yield (
-                    torch.cat([before, frame[None]], -1) if arguments.side_by_side else frame[None]
-                )
-
-        video.transform(
-            arguments.source,
-            arguments.target,
-            beside,
-            chunk_size=1,
-            start=arguments.start,
-            count=arguments.count,
-            overwrite=arguments.force,
-            progress=True,
-        )
+    video.transform(
+        arguments.source,
+        arguments.target,
+        beside,
+        chunk_size=1,
+        start=arguments.start,
+        count=arguments.count,
+        keep_names=arguments.keep_names,
+        overwrite=arguments.force,
+        progress=True,
+    )
     job.finish()
     if len(findings := torch.cat(job.findings)):
         print(_describe(findings, arguments))
     print(f"wrote {arguments.target}")
+
+
+def _photographs(arguments: argparse.Namespace) -> dict[Path, str]:
+    """If the input is a folder of pictures of mixed sizes: the name of each one's output."""
+    from rbtorch.video._picture_encoding import own_name
+    from rbtorch.video._picture_files import page_sizes
+    from rbtorch.video._pictures import picture_files
+
+    source, taken = Path(arguments.source), set[str]()
+    sizes = {file: page_sizes(file) for file in picture_files(source)} if source.is_dir() else {}
+    if len({size for pages in sizes.values() for size in pages}) < 2:
+        return {}
+    if not names_a_folder(arguments.target):
+        raise ValueError(f"{source} holds pictures of mixed sizes, so the output must be a folder")
+    names = {
+        file: own_name(file.name, taken) + "/" * (len(pages) > 1) for file, pages in sizes.items()
+    }
+    return dict(list(names.items())[arguments.start :][: arguments.count])
+
+
+def _deblur(arguments: argparse.Namespace) -> None:
+    import torch
+
+    from rbtorch.deblur._distributed import own_device, process_group
+
+    model, photographs = (
+        _filter(arguments).to(own_device(arguments.device)),
+        _photographs(arguments),
+    )
+    if photographs:
+        check_output(
+            arguments.target,
+            overwrite=arguments.force or arguments.resume,
+            inputs=[arguments.source],
+        )
+    with process_group(torch.device("cpu")) as (rank, processes):
+        if not photographs:
+            return _deblur_clip(model, arguments, rank, processes)
+        Path(arguments.target).mkdir(exist_ok=True)
+        for file, name in list(photographs.items())[rank::processes]:
+            target = os.path.join(arguments.target, name)
+            if not (arguments.resume and os.path.exists(target)):
+                one = {"source": os.fspath(file), "target": target, "start": 0, "count": None}
+                _deblur_clip(model, argparse.Namespace(**vars(arguments) | one), 0, 1)

@@ -66,7 +66,7 @@ def register(subparsers: Subparsers) -> None:
         help="draws the paper's filter toward the identity (default: 0)",
     )
     parser.add_argument("--plot", metavar="PICTURE", help="draw the kernel to this file")
-    parser.set_defaults(run=_fit)
+    parser.set_defaults(run=_fit, too_large="lower --count")
 
     parser = add_command(
         subparsers,
@@ -91,7 +91,7 @@ def register(subparsers: Subparsers) -> None:
     )
     parser.add_argument("--seed", metavar="N", type=non_negative_int, help="of the crops")
     parser.add_argument("--resume", action="store_true", help="continue a run that was stopped")
-    parser.set_defaults(run=_finetune)
+    parser.set_defaults(run=_finetune, too_large="lower --count or --batch-size")
 
 
 def _read(path: StrPath, arguments: argparse.Namespace, device: Any) -> Any:

@@ -1,6 +1,8 @@
 """Builds the parser, runs one command, and reports what goes wrong in one line."""
 
 import argparse
+import dis
+import io
 import os
 import signal
 import sys
@@ -8,6 +10,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache, partial
 from importlib import import_module
 from typing import NoReturn
 
@@ -31,6 +34,7 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"rbtorch {__version__}")
+    parser.set_defaults(too_large="use smaller frames")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in COMMAND_MODULES:
         import_module(f"rbtorch.cli.{name}").register(subparsers)
@@ -40,6 +44,10 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
     words = [_shield_dash(str(word)) for word in (sys.argv[1:] if argv is None else argv)]
+    arguments = argparse.Namespace(too_large="")
+    for stream in (sys.stdout, sys.stderr):  # a console may lack a character of a name, or ×
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     try:
         arguments = build_parser().parse_args(words or ["--help"])
         if argv is None:  # the process is ours, not a caller's
@@ -47,17 +55,48 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             keep_freed_memory()
         with warnings.catch_warnings(), _termination_as_exit():
-            warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            warnings.simplefilter("always", UserWarning)
+            once = cache(partial(_report, "warning"))
+            warnings.showwarning = lambda message, *_, **__: once(str(message))
             return arguments.run(arguments) or 0
     except SystemExit as stop:  # --help, a usage error or SIGTERM
         return int(stop.code or 0)
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
-    except (ValueError, TypeError, OSError, MemoryError) as error:
-        _report("error", _describe(error))
+    except Exception as error:
+        if _is_out_of_memory(error):
+            _report("error", f"out of memory; {arguments.too_large}")
+        elif isinstance(error, OSError) or _is_a_refusal(error):
+            _report("error", _describe(error))
+        else:
+            raise
         return 1
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """Torch's allocators and OpenCV's have only their words to tell it by."""
+    words = (
+        "can't allocate memory",
+        "not enough memory",
+        "out of memory",
+        "Insufficient memory",
+        "bad_alloc",
+    )
+    return isinstance(error, MemoryError) or (
+        not isinstance(error, ValueError | OSError) and any(w in str(error) for w in words)
+    )
+
+
+def _is_a_refusal(error: Exception) -> bool:
+    """A ValueError from one of our own ``raise`` statements. Any other is a bug."""
+    last = error.__traceback__
+    while last is not None and last.tb_next is not None:
+        last = last.tb_next
+    if last is None or not isinstance(error, ValueError):
+        return False
+    is_ours = last.tb_frame.f_globals.get("__name__", "").startswith("rbtorch.")
+    return is_ours and dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
 
 
 def _shield_dash(word: str) -> str:
@@ -70,21 +109,27 @@ def _shield_dash(word: str) -> str:
 
 @contextmanager
 def _termination_as_exit() -> Iterator[None]:
-    """Let ``kill`` unwind the stack as Ctrl-C does, so that partial outputs are removed."""
+    """Let ``kill`` and a hang-up unwind the stack as Ctrl-C does, removing partial outputs."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    previous = {
+        number: signal.signal(number, lambda number, _: sys.exit(128 + number))
+        for number in numbers
+        if signal.getsignal(number) != signal.SIG_IGN  # as under nohup
+    }
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
 
 
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}"
-    return str(error) or ("out of memory" if isinstance(error, MemoryError) else repr(error))
+    return str(error) or repr(error)
 
 
 def _report(kind: str, message: object) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import os
 import warnings
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -38,11 +39,14 @@ def register(subparsers: Subparsers) -> None:
     parser.add_argument(
         "--mask",
         required=True,
-        help="white where a value is known, black where it is missing, for each channel: "
+        help="white where a value is known, black or transparent where it is missing: "
         "one picture for all frames, or a video or folder with a frame for each",
     )
+    parser.add_argument(
+        "--invert-mask", action="store_true", help="white marks the holes, and black what is known"
+    )
     _add_shared(parser)
-    parser.set_defaults(run=_complete)
+    parser.set_defaults(run=_complete, too_large="use smaller frames")
 
     parser = add_command(
         subparsers,
@@ -68,7 +72,7 @@ def register(subparsers: Subparsers) -> None:
         help="the background's; more follow uneven changes of light (default: 1)",
     )
     _add_shared(parser)
-    parser.set_defaults(run=_separate)
+    parser.set_defaults(run=_separate, too_large="lower --window")
 
 
 def _report(outcomes: list[tuple[bool, int]], *paths: str) -> None:
@@ -85,13 +89,14 @@ def _complete(arguments: argparse.Namespace) -> None:
     inputs = arguments.source, arguments.mask
     check_output(arguments.target, overwrite=arguments.force, inputs=inputs)
     from rbtorch import recover, video
-    from rbtorch.recover._masks import with_masks
+    from rbtorch.recover._masks import check_masks, read_masks, with_masks
 
+    print(f"filling {check_masks(arguments.mask, arguments.invert_mask):.1%} of the values")
     outcomes: list[tuple[bool, int]] = []
 
     def filled(chunks: Iterator[Any]) -> Iterator[Any]:
         moved = (chunk.to(arguments.device) for chunk in chunks)
-        pairs = with_masks(moved, video.read_chunks(arguments.mask, 1), arguments.mask)
+        pairs = with_masks(moved, read_masks(arguments.mask, arguments.invert_mask), arguments.mask)
         options = {"max_iterations": arguments.max_iterations, "progress": True}
         for result in recover.complete_stream(pairs, **options):
             outcomes.append((result.converged, result.iterations))
@@ -113,19 +118,24 @@ def _separate(arguments: argparse.Namespace) -> None:
 
     outcomes: list[tuple[bool, int]] = []
     options = {name: getattr(arguments, name) for name in ("window", "rank", "max_iterations")}
-    like = video.probe(arguments.source)
-    with video.Writer(arguments.foreground, like=like, overwrite=arguments.force) as writer:
+    like, stamps = video.probe(arguments.source), deque[tuple[Any, Any]]()
 
-        def backgrounds(chunks: Iterator[Any]) -> Iterator[Any]:
-            moved = (chunk.to(arguments.device) for chunk in chunks)
-            for result in recover.separate_stream(moved, progress=True, **options):
-                outcomes.append((result.converged, result.iterations))
-                for still, difference in zip(result.background, result.foreground):
-                    moving = difference.abs().amax(0) > _VISIBLE_DIFFERENCE
-                    writer.write(((still + difference) * moving)[None])
-                yield result.background
+    def frames() -> Iterator[Any]:
+        for clip in video.read_clips(arguments.source, 8):
+            stamps.extend(zip(clip.times, clip.details))
+            yield clip.frames.to(arguments.device)
 
-        video.transform(
-            arguments.source, paths[0], backgrounds, overwrite=arguments.force, progress=True
-        )
+    with (
+        video.Writer(
+            paths[0], like=like, audio=arguments.source, overwrite=arguments.force
+        ) as back,
+        video.Writer(paths[1], like=like, overwrite=arguments.force) as front,
+    ):
+        for result in recover.separate_stream(frames(), progress=True, **options):
+            outcomes.append((result.converged, result.iterations))
+            for still, difference in zip(result.background, result.foreground):
+                moving = difference.abs().amax(0) > _VISIBLE_DIFFERENCE
+                time, details = stamps.popleft()
+                for writer, frame in ((back, still), (front, (still + difference) * moving)):
+                    writer.write(frame[None], times=[time], details=[details])
     _report(outcomes, *paths)

@@ -11,7 +11,7 @@ from typing import BinaryIO, NamedTuple
 from rbtorch.video import ColorTags, Info
 from rbtorch.video._arguments import check_size
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"\x89RBV\r\n\x1a\n"
 _HEADER = struct.Struct("<8sH2H4I5B")
 _RECORD = struct.Struct("<BBIII")
@@ -25,6 +25,7 @@ class Kind(IntEnum):
     END = 0
     TILES = 1
     RANK = 2
+    TIMES = 3  # of the next chunk's frames
 
 
 class DamagedFileError(ValueError):
@@ -46,11 +47,12 @@ class Record(NamedTuple):
     offset: int
     length: int
     checksum: int
+    times: "Record | None" = None
 
 
 def most_frames(kind: Kind, height: int, width: int) -> int:
     """The longest chunk allowed, which bounds the memory that a file can ask for."""
-    pixels = 1 << (26 if kind == Kind.TILES else 24)
+    pixels = 1 << (24 if kind == Kind.RANK else 26)
     return min(max(pixels // (height * width), 1), 64)
 
 
@@ -69,7 +71,7 @@ class ContainerWriter:
         record = _RECORD.pack(kind, frames, self._frames, len(payload), zlib.crc32(payload))
         self._file.write(record + _CHECKSUM.pack(zlib.crc32(record, self._seed)))
         self._file.write(payload)
-        self._frames += frames
+        self._frames += frames * (kind != Kind.TIMES)
 
     def finish(self) -> None:
         self.add(Kind.END, 0, b"")
@@ -85,14 +87,11 @@ class ContainerReader:
         if len(content) < _HEADER.size + _CHECKSUM.size:
             raise self.damage("truncated", 0)
         _, version, height, width, *fields = _HEADER.unpack_from(content)
-        if version != VERSION:
-            raise ValueError(
-                f"{file.name}: format version {version}, but this rbtorch reads version "
-                f"{VERSION}; the file is newer, or damaged"
-            )
         self._seed = zlib.crc32(content[: _HEADER.size])
-        if content[_HEADER.size :] != _CHECKSUM.pack(self._seed):
+        if version <= VERSION and content[_HEADER.size :] != _CHECKSUM.pack(self._seed):
             raise self.damage("damaged (the header's checksum is wrong)", 0)
+        if not 1 <= version <= VERSION:
+            raise self._newer(f"format version {version}")
         check_size(file.name, height, width)
         fps, aspect, (depth, matrix, primaries, transfer, full) = (
             fields[:2],
@@ -112,7 +111,7 @@ class ContainerReader:
 
     def records(self) -> Iterator[Record]:
         """The chunks, found without reading their payloads."""
-        offset, expected = _HEADER.size + _CHECKSUM.size, 0
+        offset, expected, times = _HEADER.size + _CHECKSUM.size, 0, None
         while True:
             self._file.seek(offset)
             content = self._file.read(CHUNK_OVERHEAD)
@@ -123,7 +122,9 @@ class ContainerReader:
             if seal != _CHECKSUM.pack(zlib.crc32(record, self._seed)):
                 raise self.damage("damaged (a chunk header's checksum is wrong)", expected)
             kind, frames, first, length, checksum = _RECORD.unpack(record)
-            if first != expected or kind > max(Kind):
+            if kind > max(Kind):
+                raise self._newer(f"a chunk of kind {kind}")
+            if first != expected or (times and (kind == Kind.TIMES or frames != times.frames)):
                 raise self.damage("damaged (a chunk is out of place)", expected)
             if kind == Kind.END:
                 if offset != self._size or not expected:
@@ -133,8 +134,14 @@ class ContainerReader:
                 raise self.damage(f"damaged (a chunk of {frames} frames is past the limit)", first)
             if offset + length > self._size:
                 raise self.damage("truncated", first)
-            yield Record(Kind(kind), first, frames, offset, length, checksum)
-            offset, expected = offset + length, first + frames
+            found, offset = (
+                Record(Kind(kind), first, frames, offset, length, checksum, times),
+                offset + length,
+            )
+            times = found if kind == Kind.TIMES else None
+            if times is None:
+                yield found
+                expected += frames
 
     def payload(self, record: Record) -> bytes:
         self._file.seek(record.offset)
@@ -142,6 +149,11 @@ class ContainerReader:
         if zlib.crc32(payload) != record.checksum:
             raise self.damage("damaged (a chunk's checksum is wrong)", record.first)
         return payload
+
+    def _newer(self, what: str) -> ValueError:
+        return ValueError(
+            f"{self._file.name}: it has {what}, so it is newer than this rbtorch; upgrade rbtorch"
+        )
 
     def damage(self, cause: str, frame: int) -> DamagedFileError:
         message = f"{self._file.name}: the file is {cause} at frame {frame}"

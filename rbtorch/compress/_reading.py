@@ -5,16 +5,17 @@ import itertools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from rbtorch._files import StrPath
-from rbtorch.compress import _rank, _syntax, _synthesis
+from rbtorch.compress import _rank, _syntax, _synthesis, _times
 from rbtorch.compress._container import ContainerReader, DamagedFileError, Kind, Record
 from rbtorch.compress._tiles import FADE_FRAMES, Grid, Tiles, top_level
-from rbtorch.video import Clip, Info
+from rbtorch.video import Clip, Details, Info
 from rbtorch.video._arguments import check_integer, past_the_end, range_stop
 from rbtorch.video._memory import available_memory
 
@@ -77,8 +78,47 @@ def read(
             f"{path}: {wanted} frames of {info.width}x{info.height} do not fit in memory; "
             "pass count, or use rbtorch.compress.read_chunks"
         )
-    (frames,) = read_chunks(path, wanted, start=start, count=count, salvage=salvage, device=device)
-    return Clip(frames, tuple((start + index) / info.fps for index in range(len(frames))), info)
+    (clip,) = read_clips(path, wanted, start=start, count=count, salvage=salvage, device=device)
+    return clip
+
+
+def read_clips(
+    path: StrPath,
+    chunk_size: int,
+    *,
+    start: int = 0,
+    count: int | None = None,
+    salvage: bool = False,
+    device: torch.device | str = "cpu",
+) -> Iterator[Clip]:
+    """As :func:`read_chunks`, with each chunk's times."""
+    chunks = read_chunks(path, chunk_size, start=start, count=count, salvage=salvage, device=device)
+    info, spans = probe(path), _spans(path, start)
+
+    def timed(frames: Tensor) -> Clip:
+        starts, ends = zip(*itertools.islice(spans, len(frames)))
+        return Clip(frames, starts, info, tuple(Details(end - at) for at, end in zip(starts, ends)))
+
+    return map(timed, chunks)
+
+
+def _spans(path: StrPath, start: int) -> Iterator[tuple[Fraction, Fraction]]:
+    """When each frame from ``start`` on begins and ends."""
+    with _open(path) as container:
+        for record in container.records():
+            if record.first + record.frames > start:
+                times = _times_of(container, record)
+                yield from itertools.pairwise(times[max(start - record.first, 0) :])
+
+
+def _times_of(container: ContainerReader, record: Record) -> list[Fraction]:
+    if record.times is None:
+        return [(record.first + n) / container.info.fps for n in range(record.frames + 1)]
+    payload = container.payload(record.times)
+    try:
+        return _times.unpack(payload, record.frames)
+    except ValueError as error:
+        raise container.damage(f"damaged (a chunk is invalid: {error})", record.first) from error
 
 
 def read_chunks(
@@ -129,6 +169,7 @@ def stored_chunks(
             if not salvage:  # checksums are cheap, so fail now and not after an hour's decoding
                 for record in _overlapping(container, path, start, stop, lead):
                     container.payload(record)
+                    _times_of(container, record)
             for record in _overlapping(container, path, start, stop, lead):
                 yield record.first, _unpack(container, record)
         except DamagedFileError as error:
@@ -165,6 +206,7 @@ def _overlapping(
 
 
 def _unpack(container: ContainerReader, record: Record) -> StoredChunk:
+    _times_of(container, record)  # so that salvage stops at damaged times too
     payload, shape = container.payload(record), (container.info.height, container.info.width)
     try:
         if record.kind == Kind.RANK:

@@ -4,8 +4,10 @@ import dataclasses
 import itertools
 import math
 import numbers
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 import torch
@@ -14,12 +16,13 @@ from torch import Tensor
 from rbtorch._files import StrPath, atomic_output
 from rbtorch._kernels.kernel import without_autocast
 from rbtorch._progress import progress_bar
+from rbtorch.compress import _times
 from rbtorch.compress._chunk import Encoded
 from rbtorch.compress._container import ContainerWriter, Kind, most_frames
 from rbtorch.compress._encoders import PsnrEncoder, RatioEncoder, mean_psnr
 from rbtorch.compress._rank import RankEncoder
 from rbtorch.compress._tiles import top_level
-from rbtorch.video import Info
+from rbtorch.video import Clip, Info
 from rbtorch.video._arguments import (
     Rate,
     as_rate,
@@ -50,7 +53,7 @@ class Summary:
 
 def write(
     path: StrPath,
-    frames: Tensor | Iterable[Tensor],
+    frames: Tensor | Clip | Iterable[Tensor | Clip],
     fps: Rate | None = None,
     *,
     psnr: float | None = None,
@@ -66,7 +69,8 @@ def write(
     Args:
         path: the file to write.
         frames: shape ``(T, 3, H, W)``, or an iterable of such chunks; uint8, or floating point,
-            which is clamped to [0, 1]. The decompositions run on their device.
+            which is clamped to [0, 1]. The decompositions run on their device. Given as
+            clips, from :func:`rbtorch.video.read` or ``read_clips``, they keep their times.
         fps: frames a second; by default those of ``like``, or 25.
         psnr: the least quality in dB, from 10 to 70: the mean over the decoded frames.
         ratio: the least compression ratio against raw 8-bit RGB, 1 or more.
@@ -90,6 +94,9 @@ def write(
     check_integer("chunk_size", chunk_size, 1)
     if not isinstance(like, Info | None):
         raise TypeError(f"like must be an Info, such as clip.info, found {type(like).__name__}")
+    if isinstance(frames, Clip):
+        like, frames = like or frames.info, [frames]
+    spans: deque[tuple[Fraction, Fraction | None]] = deque()
     kind = Kind.TILES if rank is None else Kind.RANK
     total = len(frames) if isinstance(frames, Tensor) else getattr(like, "estimated_frames", None)
     with (
@@ -98,19 +105,25 @@ def write(
         progress_bar(total, "compressing", enabled=progress) as bar,
         torch.no_grad(),
     ):
-        first, stream = _peek(frames)
+        first, stream = _peek(frames, spans)
         height, width = first.shape[1:]
         check_size(path, height, width)
         info = like or Info(height=height, width=width)
         rate = as_rate(info.fps if fps is None else fps)
         info = dataclasses.replace(info, height=height, width=width, fps=rate)
         encode = _encoder(info, first.device, psnr, ratio, rank)
-        container, errors = ContainerWriter(file, info), []
+        container = ContainerWriter(file, info)
+        errors: list[float] = []
         for chunk in _gather(
             stream, min(chunk_size, most_frames(kind, height, width)), first.shape
         ):
             with without_autocast(first.device):
                 encoded = encode(chunk)
+            if fps is None and len(spans) >= len(chunk):
+                starts, durations = zip(*(spans.popleft() for _ in chunk))
+                times = [*starts, starts[-1] + (durations[-1] or 1 / rate)]
+                if any(time * rate != len(errors) + n for n, time in enumerate(times)):
+                    container.add(Kind.TIMES, len(chunk), _times.pack(times))
             container.add(kind, len(chunk), encoded.payload)
             errors.extend(encoded.errors.tolist())
             bar.update(len(chunk))
@@ -152,11 +165,19 @@ def _encoder(
     return RankEncoder(int(rank), top, device)
 
 
-def _peek(frames: Tensor | Iterable[Tensor]) -> tuple[Tensor, Iterator[Tensor]]:
-    """The first frame, and all of them one by one."""
+def _peek(
+    frames: Tensor | Iterable[Tensor | Clip], spans: deque[tuple[Fraction, Fraction | None]]
+) -> tuple[Tensor, Iterator[Tensor]]:
+    """The first frame, and all of them one by one. A clip's times and durations go to ``spans``."""
 
     def singly() -> Iterator[Tensor]:
         for chunk in [frames] if isinstance(frames, Tensor) else frames:
+            if isinstance(chunk, Clip):
+                durations = [details.duration for details in chunk.details] or [None] * len(
+                    chunk.times
+                )
+                spans.extend(zip(chunk.times, durations))
+                chunk = chunk.frames
             check_frames(chunk)
             yield from chunk.detach()
 

@@ -11,9 +11,10 @@ from torch.nn.functional import pad
 
 from rbtorch._checks import require_count
 from rbtorch._clips import as_clip, map_windows, mirrored
+from rbtorch.deblur._kernel_files import LARGEST_SIDE
 from rbtorch.deblur._noise import require_noise
 from rbtorch.deblur._scene_blur import fast_length, transfer_function
-from rbtorch.deblur._specs import LARGEST_SIDE, MOST_FRAMES, parse_spec
+from rbtorch.deblur._specs import MOST_FRAMES, parse_spec
 
 BlurSpec: TypeAlias = "Blur | Tensor | str | os.PathLike[str]"
 
@@ -54,7 +55,8 @@ class Blur:
     @staticmethod
     def from_spec(spec: str | os.PathLike[str]) -> "Blur":
         """From ``gaussian:SIGMA``, ``motion:LENGTH[,ANGLE]``, ``disk:RADIUS``, ``temporal:FRAMES``,
-        or the path of a ``.npy`` file or an image that holds a kernel.
+        or the path of a kernel: a table of numbers, a picture, or a ``.npy``, ``.npz`` or ``.mat``
+        file. ``FILE:NAME`` picks one of several arrays.
 
         Lengths are in pixels; the angle is in degrees, anticlockwise from horizontal.
 

@@ -195,14 +195,14 @@ def estimate_blur(sharp: Tensor, blurred: Tensor) -> Blur:
     """
     sharp, blurred = without_bars(*informative_pair(sharp, blurred))
     run = most_textured_run(sharp, _MOST_FRAMES_USED)
-    pair = [
+    sharp, blurred = (
         centre(clip[run], *_MOST_SIZE).mean(1, keepdim=True).float().cpu()
         for clip in (sharp, blurred)
-    ]
-    known = _without_shared_edges(*pair)
+    )
+    known = _without_shared_edges(sharp, blurred)
     for _ in range(_CLEANING_ROUNDS):
-        blur = _least_squares_blur(*pair, known)
-        previous, known = known, explained_pixels(*pair, blur)
+        blur = _least_squares_blur(sharp, blurred, known)
+        previous, known = known, explained_pixels(sharp, blurred, blur)
         if (previous & ~known).float().mean() < _SETTLED:
             break
     return blur

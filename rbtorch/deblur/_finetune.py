@@ -25,7 +25,7 @@ from rbtorch.deblur._replay import CameraCrops
 from rbtorch.deblur._train import TrainResult, train
 
 _VALIDATION_SIZE = 320, 512
-_DEFAULTS: dict[type, dict[str, float]] = {
+_DEFAULTS: dict[type, dict[str, Any]] = {
     Deblurrer: {"pull": 1.0},
     BlindDeblurrer: {"pull": 5.0},
 }

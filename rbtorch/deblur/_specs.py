@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-LARGEST_SIDE, MOST_FRAMES = 257, 15
+from rbtorch.deblur._kernel_files import read_kernel
 
-_FORMS = "gaussian:SIGMA, motion:LENGTH[,ANGLE], disk:RADIUS, temporal:FRAMES, or a .npy or image"
+MOST_FRAMES = 15
+
+_FORMS = "gaussian:SIGMA, motion:LENGTH[,ANGLE], disk:RADIUS, temporal:FRAMES, or a file"
 
 
 def _offsets(reach: int, samples: int = 1) -> Tensor:
@@ -62,30 +64,6 @@ def _named_kernel(spec: str, name: str, arguments: str) -> Tensor:
     return make(*numbers)
 
 
-def _kernel_file(path: Path) -> Tensor:
-    if path.suffix.lower() != ".npy":
-        from rbtorch import video
-
-        info = video.probe(path)
-        if max(info.height, info.width) > LARGEST_SIDE:
-            found = f"{info.width}×{info.height}"
-            raise ValueError(f"{path}: a kernel has sides of at most {LARGEST_SIDE}, got {found}")
-        return video.read(path, count=1).frames[0].mean(0)
-    import numpy as np
-
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False).squeeze()
-    except (ValueError, EOFError, AttributeError):
-        raise ValueError(f"{path}: not a whole .npy file of numbers") from None
-    if array.dtype.kind not in "biuf" or array.size > LARGEST_SIDE**2:
-        raise ValueError(
-            f"{path}: a kernel holds real numbers and has sides of at most {LARGEST_SIDE}, "
-            f"got {array.dtype} of shape {array.shape}"
-        )
-    shape = np.load(path, mmap_mode="r").shape if array.ndim < 2 else array.shape
-    return torch.atleast_2d(torch.from_numpy(np.array(array, np.float64).reshape(shape)))
-
-
 def parse_spec(spec: str | os.PathLike[str]) -> tuple[Tensor, Tensor]:
     """The taps over space and over time, at any scale."""
     one = torch.ones(1, device="cpu")
@@ -97,8 +75,11 @@ def parse_spec(spec: str | os.PathLike[str]) -> tuple[Tensor, Tensor]:
     elif not isinstance(spec, os.PathLike):
         raise TypeError(f"a blur must be a Blur, a kernel, a string or a path, got {spec!r}")
     path = Path(spec)
+    file, _, array = os.fspath(spec).rpartition(":")
     if path.is_file():
-        return _kernel_file(path), one
+        return torch.from_numpy(read_kernel(path)), one
+    if file.lower().endswith((".npz", ".mat")) and os.path.isfile(file):
+        return torch.from_numpy(read_kernel(Path(file), array)), one
     if path.suffix[1:2].isalpha():
         raise FileNotFoundError(f"{path}: no such kernel file")
     raise ValueError(f"unknown blur {os.fspath(spec)!r}; expected {_FORMS}")

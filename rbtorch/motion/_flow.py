@@ -47,8 +47,8 @@ def optical_flow(source: Tensor, target: Tensor, *, shrink: int = 1) -> Tensor:
         height, width = pair.shape[1:]
         padding = 0, max(0, _LEAST_SIDE - width), 0, max(0, _LEAST_SIDE - height)
         first, second = _as_bytes(F.pad(pair, padding, "replicate")).cpu().contiguous().numpy()
-        found = torch.from_numpy(search.calc(first, second, None))  # type: ignore[call-overload]
-        small = found[:height, :width].movedim(-1, 0)[None].to(flow)
+        found = search.calc(first, second, None)  # type: ignore[call-overload]
+        small = torch.from_numpy(found)[:height, :width].movedim(-1, 0)[None].to(flow)
         enlarged = shrink * resize(small, (height * shrink, width * shrink))
         flow.copy_(enlarged[0, :, : flow.shape[1], : flow.shape[2]])
     return flows

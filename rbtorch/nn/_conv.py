@@ -93,7 +93,8 @@ class _Convolution(Layer):
         return (
             f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}, "
             f"stride={self.stride}, padding={self.padding!r}, dilation={self.dilation}, "
-            f"groups={self.groups}, bias={self.bias is not None}, padding_mode={self.padding_mode!r}"
+            f"groups={self.groups}, bias={self.bias is not None}, "
+            f"padding_mode={self.padding_mode!r}"
         )
 
 
@@ -159,7 +160,8 @@ class ConvTranspose2d(_Convolution):
         extra = [wanted - side for wanted, side in zip(output_size[-2:], least)]
         if len(extra) != 2 or not all(0 <= n < stride for n, stride in zip(extra, steps[0])):
             raise ValueError(
-                f"output_size must be {tuple(least)}, plus less than the stride, got {tuple(output_size)}"
+                f"output_size must be {tuple(least)}, plus less than the stride, "
+                f"got {tuple(output_size)}"
             )
         return extra
 

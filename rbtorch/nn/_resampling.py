@@ -59,7 +59,7 @@ class PixelUnshuffle(nn.PixelUnshuffle):
 class MaxPool2d(nn.MaxPool2d):
     """Keeps the RB number of the largest modulus in each window, so that a colour stays whole."""
 
-    def forward(self, input: RBTensor) -> Any:
+    def forward(self, input: RBTensor) -> Any:  # type: ignore[override]
         require_rb("input", input)
         options = self.kernel_size, self.stride, self.padding, self.dilation, self.ceil_mode
         _, places = F.max_pool2d(input.detach().abs(), *options, return_indices=True)

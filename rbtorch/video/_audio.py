@@ -1,13 +1,23 @@
-"""Carrying the sound of one file into another."""
+"""Carrying the sound of one file into another.
 
-from collections.abc import Iterator
+Every track is read through before the first frame is written. One that is sound and fits the
+output is copied, and any other is re-encoded onto a clean timeline. So no fault of the sound can
+stop a long job later.
+"""
+
+import io
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from fractions import Fraction
+from pathlib import Path
 from typing import NamedTuple
 
 import av
 from av.container import InputContainer, OutputContainer
 
-from rbtorch.video._container import start_time
+from rbtorch.video._container import open_input, start_time
 
 
 class _Support(NamedTuple):
@@ -23,65 +33,233 @@ _SUPPORT = {
     "avi": _Support(("mp3", "ac3", "pcm_s16le"), "pcm_s16le"),
     "mpegts": _Support(("aac", "mp2", "mp3", "ac3", "eac3"), "aac"),
 }
+_USUAL_LAYOUTS = {
+    1: "mono",
+    2: "stereo",
+    3: "3.0",
+    4: "quad",
+    5: "5.0",
+    6: "5.1",
+    7: "6.1",
+    8: "7.1",
+}
+_RATE, _BITS_A_CHANNEL = 48000, 80_000
+_IN_STEP = Fraction(1, 25)  # seconds by which sound may stray from its timestamps
+_PRIMING = Fraction(1, 10)  # before time zero, which a decoder needs to start cleanly
+_LONGEST_GAP = 600  # seconds; a longer jump is a new clock, not silence
+_TRIAL_PACKETS = 50
+
+
+def _decoded(packet: av.Packet) -> list[av.AudioFrame] | None:
+    """None if the packet is damaged."""
+    try:
+        return [frame for frame in packet.decode() if isinstance(frame, av.AudioFrame)]
+    except av.FFmpegError:
+        return None
+
+
+def _time(item: av.Packet | av.AudioFrame) -> Fraction | None:
+    return None if item.pts is None or not item.time_base else item.pts * Fraction(item.time_base)
+
+
+@dataclass
+class _Survey:
+    """What reading a track through shows."""
+
+    form: tuple[int, str] | None = None  # the rate and layout of its first frame
+    layout: av.AudioLayout | None = None  # its widest
+    is_regular: bool = True
+    is_damaged: bool = False
+    has_gaps: bool = False
+    last_dts: int | None = None
+    end: Fraction = Fraction(0)
+    packets: int = 0
+
+    def add(self, packet: av.Packet, origin: Fraction) -> None:
+        self.packets += 1
+        self.is_regular &= packet.dts is not None and (
+            self.last_dts is None or packet.dts > self.last_dts
+        )
+        self.has_gaps |= self.packets == 1 and (_time(packet) or 0) - origin < -_IN_STEP
+        self.last_dts, frames = packet.dts, _decoded(packet)
+        self.is_damaged |= frames is None or packet.is_corrupt
+        for frame in frames or []:
+            self.form = self.form or (frame.sample_rate, frame.layout.name)
+            self.is_regular &= self.form == (frame.sample_rate, frame.layout.name)
+            if self.layout is None or frame.layout.nb_channels > self.layout.nb_channels:
+                self.layout = frame.layout
+            time = self.end if (stamp := _time(frame)) is None else stamp - origin
+            self.has_gaps |= abs(time - self.end) > _IN_STEP
+            self.end = time + Fraction(frame.samples, frame.sample_rate)
+
+
+def _works(muxer: str, attempt: Callable[[OutputContainer], None]) -> bool:
+    try:
+        with av.open(io.BytesIO(), "w", format=muxer) as trial:
+            attempt(trial)
+    except (av.FFmpegError, ValueError):
+        return False
+    return True
+
+
+class _Copy:
+    def __init__(self, output: OutputContainer, track: av.AudioStream, origin: Fraction) -> None:
+        self.output, self.origin = output, origin
+        self.stream = output.add_stream_from_template(track)
+
+    def write(self, packet: av.Packet) -> None:
+        if packet.size and packet.dts is not None and packet.time_base:
+            shift = round(self.origin / packet.time_base)
+            packet.dts -= shift
+            packet.pts = packet.dts if packet.pts is None else packet.pts - shift
+            if packet.pts * packet.time_base >= -_PRIMING:
+                packet.stream = self.stream
+                self.output.mux(packet)
+
+    def finish(self) -> None:
+        pass
+
+
+class _Reencoding:
+    """Its own count of samples is the clock. Silence fills a late start and each gap."""
+
+    def __init__(self, output: OutputContainer, layout: str, origin: Fraction) -> None:
+        stream = output.add_stream(_SUPPORT[output.format.name].encoder, rate=_RATE, layout=layout)
+        assert isinstance(stream, av.AudioStream)
+        stream.bit_rate = _BITS_A_CHANNEL * stream.channels
+        self.output, self.stream, self.origin, self.written = output, stream, origin, 0
+        self.form: object = None
+        self.resampler = av.AudioResampler("flt", layout, _RATE)
+
+    def _encode(self, frame: av.AudioFrame) -> None:
+        frame.pts, frame.time_base = self.written, Fraction(1, _RATE)
+        self.written += frame.samples
+        self.output.mux(self.stream.encode(frame))
+
+    def add_silence(self, samples: int) -> None:
+        for start in range(0, samples, _RATE):
+            frame = av.AudioFrame("flt", self.stream.layout, min(_RATE, samples - start))
+            frame.planes[0].update(bytes(frame.planes[0].buffer_size))
+            frame.sample_rate = _RATE
+            self._encode(frame)
+
+    def write(self, packet: av.Packet) -> None:
+        for frame in _decoded(packet) or []:
+            stamp, now = _time(frame), Fraction(self.written, _RATE)
+            early = 0 if stamp is None else now - (stamp - self.origin)
+            if not self.written and early > Fraction(frame.samples, 2 * frame.sample_rate):
+                continue  # before time zero
+            if early > 1 or early < -_LONGEST_GAP:  # the timestamps restart
+                self.origin -= early
+            elif early > 3 * _IN_STEP:
+                continue
+            elif early < -_IN_STEP or (not self.written and early < 0):
+                self.add_silence(round(-early * _RATE))
+            form = frame.format.name, frame.layout.name, frame.sample_rate
+            if form != self.form:
+                self.form, self.resampler = (
+                    form,
+                    av.AudioResampler("flt", self.stream.layout, _RATE),
+                )
+            frame.pts = None
+            for converted in self.resampler.resample(frame):
+                self._encode(converted)
+
+    def finish(self) -> None:
+        self.output.mux(self.stream.encode(None))
 
 
 class AudioCopier:
-    """Copies every sound track, re-encoding one only if the output cannot hold its codec."""
-
     def __init__(
-        self, source: InputContainer, output: OutputContainer, excerpt_start: Fraction | None
+        self,
+        path: Path,
+        source: InputContainer,
+        output: OutputContainer,
+        excerpt_start: Fraction | None,
+        warn: Callable[[str], None],
     ) -> None:
-        self._output, self._origin = output, start_time(source) + (excerpt_start or 0)
-        self._is_excerpt = excerpt_start is not None
-        self._copied: dict[int, av.AudioStream] = {}
-        self._encoded: dict[int, av.AudioStream] = {}
-        support = _SUPPORT[output.format.name]
-        # A broadcast may announce a track that never carries sound.
-        tracks = [s for s in source.streams.audio if s.codec_context and s.sample_rate]
-        for track in tracks:
-            codec = track.codec_context.codec.canonical_name
-            if codec in (support.copied or output.supported_codecs):
-                stream = self._copied[track.index] = output.add_stream_from_template(track)
-            else:
-                stream = self._encoded[track.index] = _add_encoder(output, support.encoder, track)
-            if track.language:
-                stream.metadata["language"] = track.language
-        self._packets: Iterator[av.Packet] = source.demux(*tracks) if tracks else iter(())
+        self._path, self._output, self._warn = path, output, warn
+        self._origin, self._is_excerpt = (
+            start_time(source) + (excerpt_start or 0),
+            excerpt_start is not None,
+        )
+        self._writers: dict[int, _Copy | _Reencoding] = {}
+        for index, survey in self._surveys().items():
+            track = source.streams[index]
+            assert isinstance(track, av.AudioStream)
+            # A broadcast may announce a track that never carries sound.
+            if survey.packets and (writer := self._writer(track, survey)):
+                self._writers[index] = writer
+                writer.stream.disposition = track.disposition.value  # type: ignore[assignment]
+                writer.stream.metadata.update(
+                    {k: v for k, v in track.metadata.items() if k in ("language", "title")}
+                )
+        self._packets = _packets(source, list(self._writers))
         self._reached = Fraction(-1)
+
+    def _surveys(self) -> dict[int, _Survey]:
+        with open_input(self._path) as source:
+            surveys = {
+                track.index: _Survey() for track in source.streams.audio if track.codec_context
+            }
+            if len(surveys) < len(source.streams.audio):
+                self._warn("a sound track that FFmpeg cannot decode is left out")
+            for packet in _packets(source, list(surveys)):
+                if packet.size:
+                    surveys[packet.stream.index].add(packet, start_time(source))
+        return surveys
+
+    def _writer(self, track: av.AudioStream, survey: _Survey) -> _Copy | _Reencoding | None:
+        muxer = self._output.format.name
+
+        def copy_the_start(trial: OutputContainer) -> None:
+            with open_input(self._path) as source:
+                copy = _Copy(trial, track, start_time(source))
+                for packet in itertools.islice(_packets(source, [track.index]), _TRIAL_PACKETS):
+                    copy.write(packet)
+
+        def encodes(layout: str) -> bool:
+            return _works(
+                muxer, lambda trial: _Reencoding(trial, layout, Fraction(0)).add_silence(_RATE // 4)
+            )
+
+        fits = track.codec_context.codec.canonical_name in (
+            _SUPPORT[muxer].copied or self._output.supported_codecs
+        )
+        stays_in_step = not (muxer == "avi" and survey.has_gaps)  # AVI has no timestamps
+        if survey.is_damaged:
+            self._warn("damaged parts of the sound are replaced by silence")
+        elif fits and survey.is_regular and stays_in_step and _works(muxer, copy_the_start):
+            return _Copy(self._output, track, self._origin)
+        if survey.layout is None:
+            return None
+        layouts = (
+            survey.layout.name,
+            _USUAL_LAYOUTS.get(survey.layout.nb_channels, "stereo"),
+            "stereo",
+        )
+        writer = _Reencoding(self._output, next(filter(encodes, layouts)), self._origin)
+        if writer.stream.channels < survey.layout.nb_channels:
+            self._warn(f"the sound's {survey.layout.nb_channels} channels are mixed down to two")
+        return writer
 
     def advance(self, time: Fraction | None) -> None:
         """Write the sound up to ``time``, so that it lies beside its pictures; None: all of it."""
-        while time is None or self._reached < time:
-            packet = next(self._packets, None)
-            if packet is None:
-                return
-            if packet.dts is not None and packet.time_base:
-                shift = round(self._origin / packet.time_base)
-                packet.dts -= shift
-                packet.pts = packet.dts if packet.pts is None else packet.pts - shift
-                self._reached = packet.dts * packet.time_base
-            if self._reached >= 0 or not self._is_excerpt:
-                self._write(packet)
+        while (time is None or self._reached < time) and (
+            packet := next(self._packets, None)
+        ) is not None:
+            writer, stamp = self._writers[packet.stream.index], _time(packet)
+            writer.write(packet)
+            if stamp is not None:
+                self._reached = stamp - writer.origin
 
     def finish(self, end_of_frames: Fraction) -> None:
         self.advance(end_of_frames if self._is_excerpt else None)
-        for stream in self._encoded.values():
-            self._output.mux(stream.encode(None))
-
-    def _write(self, packet: av.Packet) -> None:
-        index = packet.stream.index
-        if index in self._encoded:
-            for frame in packet.decode():
-                assert isinstance(frame, av.AudioFrame)
-                self._output.mux(self._encoded[index].encode(frame))
-        elif packet.size:
-            packet.stream = self._copied[index]
-            self._output.mux(packet)
+        for writer in self._writers.values():
+            writer.finish()
 
 
-def _add_encoder(output: OutputContainer, codec: str, track: av.AudioStream) -> av.AudioStream:
-    layout = {1: "mono", 6: "5.1", 8: "7.1"}.get(track.channels, "stereo")
-    stream = output.add_stream(codec, rate=48000, layout=layout)
-    assert isinstance(stream, av.AudioStream)
-    stream.bit_rate = 80_000 * stream.channels
-    return stream
+def _packets(source: InputContainer, indices: list[int]) -> Iterator[av.Packet]:
+    """Up to any damage to the file itself, which the reader of the frames reports."""
+    with suppress(av.FFmpegError):
+        yield from source.demux([source.streams[index] for index in indices]) if indices else ()

@@ -1,20 +1,26 @@
 """The frames of a video file, with their times."""
 
 import itertools
+import warnings
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack
 from fractions import Fraction
 from pathlib import Path
 
 import av
+import torch
 from av.container import InputContainer
 from torch import Tensor
+from torch.nn import functional as F
 
 from rbtorch.video._arguments import check_size
 from rbtorch.video._container import best_video, open_input, start_time
-from rbtorch.video._info import DEFAULT_FPS, Frame, Info
-from rbtorch.video._rgb import Converter, bit_depth, color_tags
+from rbtorch.video._info import DEFAULT_FPS, Details, Frame, Info
+from rbtorch.video._rgb import Converter, bit_depth, color_tags, is_untagged
 from rbtorch.video._truncation import is_truncated
+
+_RESTART = Fraction(1, 4)  # seconds; a smaller step back is one bad timestamp
+_FASTEST_CAMERA, _TIMED_PACKETS = 500, 2000
 
 
 class VideoFile:
@@ -25,7 +31,7 @@ class VideoFile:
         with open_input(self.path) as container:
             stream = best_video(container, self.path)
             frame = next(self._decode(container, stream))
-            fps, aspect = _rate(stream), Fraction(stream.sample_aspect_ratio or 1)
+            fps, aspect = _rate(self.path, stream), Fraction(stream.sample_aspect_ratio or 1)
             height, width = frame.height, frame.width
             if Converter(frame).transposes:
                 height, width, aspect = width, height, 1 / aspect
@@ -39,6 +45,8 @@ class VideoFile:
                 bit_depth=bit_depth(frame),
                 color=color_tags(frame),
                 has_audio=bool(container.streams.audio),
+                is_untagged=is_untagged(frame),
+                is_interlaced=frame.interlaced_frame,
             )
 
     def count(self, stop: int) -> int:
@@ -60,18 +68,31 @@ class VideoFile:
             if truncated and stop is None:
                 raise self._damage("")
             stream.thread_type = "AUTO"
-            clock = _Clock(container, stream)
+            clock = _Clock(container, stream, _rate(self.path, stream))
             for index, frame in enumerate(self._decode(container, stream)):
-                size, time = f"{frame.width}x{frame.height}", clock.tick(frame)
+                size, time = (frame.height, frame.width), clock.tick(frame)
                 if index == 0:
                     first_size, converter = size, Converter(frame)
-                elif size != first_size:
-                    raise ValueError(
-                        f"{self.path}: the frame size changes from {first_size} to {size} "
-                        f"at frame {index}"
-                    )
                 if index >= start:
-                    yield Frame(self._convert(frame, converter), time)
+                    duration = (
+                        frame.duration * Fraction(frame.time_base)
+                        if frame.duration and frame.time_base and clock.trusted
+                        else None
+                    )
+                    pixels, alpha = self._convert(frame, converter), converter.alpha(frame)
+                    if size != first_size:
+                        warnings.warn(
+                            f"{self.path}: frames of {size[1]}x{size[0]} are scaled to fit the "
+                            f"first one's {first_size[1]}x{first_size[0]}",
+                            stacklevel=2,
+                        )
+                        pixels, alpha = (
+                            _fitted(
+                                pixels, first_size[::-1] if converter.transposes else first_size
+                            ),
+                            None,
+                        )
+                    yield Frame(pixels, time, Details(duration, alpha=alpha))
                 if index + 1 == stop:
                     return
             if truncated:
@@ -116,8 +137,8 @@ class VideoFile:
 class _Clock:
     """Increasing times for a stream's frames; the frame rate stands in for a bad timestamp."""
 
-    def __init__(self, container: InputContainer, stream: av.VideoStream) -> None:
-        self.origin, self.period = start_time(container), 1 / _rate(stream)
+    def __init__(self, container: InputContainer, stream: av.VideoStream, rate: Fraction) -> None:
+        self.origin, self.period = start_time(container), 1 / rate
         # AVI has only decoding times, which B-frames put out of order.
         self.trusted = not (container.format.name == "avi" and stream.has_b_frames)
         self.previous: Fraction | None = None
@@ -125,13 +146,40 @@ class _Clock:
     def tick(self, frame: av.VideoFrame) -> Fraction:
         time = Fraction(0) if self.previous is None else self.previous + self.period
         if self.trusted and frame.pts is not None and frame.time_base:
-            stamp = max(frame.pts * Fraction(frame.time_base) - self.origin, Fraction(0))
+            stamp = frame.pts * Fraction(frame.time_base) - self.origin
             if self.previous is None or stamp > self.previous:
-                time = stamp
+                time = max(stamp, Fraction(0))
+            elif stamp < self.previous - _RESTART:  # as where recordings were joined
+                self.origin -= time - stamp
         self.previous = time
         return time
 
 
-def _rate(stream: av.VideoStream) -> Fraction:
+def _rate(path: Path, stream: av.VideoStream) -> Fraction:
     rates = (stream.average_rate, stream.guessed_rate)
-    return next((Fraction(rate) for rate in rates if rate and 0.001 <= rate <= 1000), DEFAULT_FPS)
+    stated = next((Fraction(rate) for rate in rates if rate and 0.001 <= rate <= 1000), None)
+    # A browser's WebM states no rate, so FFmpeg offers that of its millisecond clock.
+    if stated is not None and not (
+        stated >= _FASTEST_CAMERA and stated * (stream.time_base or 0) == 1
+    ):
+        return stated
+    with open_input(path) as container:
+        packets = itertools.islice(container.demux(container.streams[stream.index]), _TIMED_PACKETS)
+        try:
+            stamps = sorted({packet.pts for packet in packets if packet.pts is not None})
+        except av.FFmpegError:
+            stamps = []
+    if len(stamps) < 2 or not stream.time_base:
+        return DEFAULT_FPS
+    mean = (len(stamps) - 1) / ((stamps[-1] - stamps[0]) * Fraction(stream.time_base))
+    return min(max(mean.limit_denominator(1001), Fraction(1, 1000)), Fraction(1000))
+
+
+def _fitted(pixels: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Scaled without stretching, between black bars."""
+    scale = min(wanted / side for wanted, side in zip(size, pixels.shape[1:]))
+    height, width = (min(max(round(side * scale), 1), n) for side, n in zip(pixels.shape[1:], size))
+    scaled = F.interpolate(pixels[None].float(), (height, width), mode="bicubic", antialias=True)[0]
+    top, left = (size[0] - height) // 2, (size[1] - width) // 2
+    padded = F.pad(scaled, (left, size[1] - width - left, top, size[0] - height - top))
+    return padded.round().clamp(0, torch.iinfo(pixels.dtype).max).to(pixels.dtype)

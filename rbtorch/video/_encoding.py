@@ -1,7 +1,7 @@
 """Writing frames to a video file with FFmpeg."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from fractions import Fraction
 from pathlib import Path
@@ -11,6 +11,7 @@ import numpy as np
 from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
 from PIL import Image
 
+from rbtorch.video import _yuv
 from rbtorch.video._audio import AudioCopier
 from rbtorch.video._container import local_url, open_input
 from rbtorch.video._info import ColorTags, Frame, Info
@@ -22,6 +23,7 @@ _MATRICES = {
     7: Colorspace.SMPTE240M,
     9: Colorspace.BT2020,
 }
+_LEAST_GIF_DELAY = 2  # hundredths of a second; browsers turn a shorter one into ten
 _EXACT = Interpolation.AREA | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INP
 
 
@@ -37,9 +39,14 @@ class VideoEncoder:
         crf: int,
         audio: Path | None,
         audio_start: Fraction | None,
+        warn: Callable[[str], None],
     ) -> None:
         self._name, self._muxer, self._fps = name, muxer, info.fps
-        self._color, self._reformatter = _complete(info.color), VideoReformatter()
+        self._color, self._reformatter = _complete(info), VideoReformatter()
+        self._warn, self._durations = warn, dict[int, int]()
+        self._matrix = self._color.matrix
+        if self._matrix not in _MATRICES:
+            self._matrix = _yuv.assumed_matrix(info.height, info.width)
         self._tick, self._last_pts = _time_base(muxer, info.fps), -1
         with ExitStack() as stack, self._plain_errors():
             self._output = stack.enter_context(av.open(local_url(path), "w", format=muxer))
@@ -47,14 +54,21 @@ class VideoEncoder:
             self._audio = None
             if audio is not None:
                 self._audio = AudioCopier(
-                    stack.enter_context(open_input(audio)), self._output, audio_start
+                    audio, stack.enter_context(open_input(audio)), self._output, audio_start, warn
                 )
             self._files = stack.pop_all()
 
     def add(self, frame: Frame) -> None:
+        pts = round(frame.time / self._tick)
+        if self._muxer == "gif" and 0 <= self._last_pts > pts - _LEAST_GIF_DELAY:
+            self._warn("some frames are left out, as browsers show at most 50 a second of a GIF")
+            return
         with self._plain_errors():
             picture = self._convert(np.stack(list(frame.pixels.numpy()), axis=-1))
-            self._last_pts = max(round(frame.time / self._tick), self._last_pts + 1)
+            self._last_pts = max(pts, self._last_pts + 1)
+            least = _LEAST_GIF_DELAY if self._muxer == "gif" else 1
+            duration = round((frame.details.duration or 1 / self._fps) / self._tick)
+            self._durations[self._last_pts] = max(duration, least)
             picture.pts, picture.time_base = self._last_pts, self._tick
             self._mux(self._stream.encode(picture))
 
@@ -74,10 +88,9 @@ class VideoEncoder:
         # 4:2:0 plays everywhere, but H.264 allows it only at even sizes.
         layout = "yuv444p" if info.height % 2 or info.width % 2 else "yuv420p"
         layout += "10le" if info.bit_depth > 8 else ""
-        codec, options = "libx264", {"crf": str(crf), "preset": "superfast"}
-        if self._muxer == "avi":
-            options["bf"] = "0"  # AVI cannot say that frames are stored out of order
-        elif self._muxer == "webm":
+        # No B-frames: AVI cannot store them, and at a variable rate they cut an MP4's length short.
+        codec, options = "libx264", {"crf": str(crf), "preset": "superfast", "bf": "0"}
+        if self._muxer == "webm":
             codec, options = "libvpx-vp9", {"crf": str(crf), "cpu-used": "5", "row-mt": "1"}
         elif self._muxer == "gif":
             codec, options, layout = "gif", {}, "pal8"
@@ -97,11 +110,14 @@ class VideoEncoder:
     def _convert(self, pixels: np.ndarray) -> av.VideoFrame:
         if self._muxer == "gif":
             return _with_palette(pixels)
-        rgb = av.VideoFrame.from_ndarray(pixels, "rgb24" if pixels.itemsize == 1 else "rgb48le")
+        if pixels.itemsize == 1:
+            source = av.VideoFrame.from_ndarray(pixels, "rgb24")
+        else:
+            source = _yuv.ten_bit_frame(pixels, self._matrix, self._color.full_range)
         picture = self._reformatter.reformat(
-            rgb,
+            source,
             format=self._stream.pix_fmt,
-            dst_colorspace=_MATRICES[self._color.matrix],
+            dst_colorspace=_MATRICES[self._matrix],
             dst_color_range=self._stream.color_range,
             interpolation=_EXACT,
             threads=1,
@@ -112,7 +128,7 @@ class VideoEncoder:
     def _mux(self, packets: list[av.Packet]) -> None:
         for packet in packets:
             # Without a duration, the last frame of an MP4 is shown for no time at all.
-            packet.duration = max(round(1 / (self._fps * self._tick)), 1)
+            packet.duration = self._durations.pop(packet.pts or 0, 1)
             time = (packet.dts or 0) * self._tick
             self._output.mux(packet)
             if self._audio:
@@ -128,9 +144,10 @@ class VideoEncoder:
             raise ValueError(f"{self._name}: FFmpeg cannot write it ({error.strerror})") from error
 
 
-def _complete(color: ColorTags) -> ColorTags:
-    """Name a matrix where the source names none, so that no player has to guess."""
-    if color.matrix in _MATRICES:
+def _complete(info: Info) -> ColorTags:
+    """Untagged video stays so, which every player shows as before. RGB gets a matrix named."""
+    color = info.color
+    if color.matrix in _MATRICES or info.is_untagged:
         return color
     primaries, transfer = (1 if tag in (0, 2, 3) else tag for tag in color[1:3])
     return ColorTags(9 if primaries == 9 else 1, primaries, transfer, color.full_range)

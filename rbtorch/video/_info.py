@@ -38,6 +38,9 @@ class Info:
         bit_depth: bits for each stored sample.
         color: the colour tags.
         has_audio: whether the file has a sound track.
+        is_untagged: whether it is Y'CbCr that names no matrix. A copy then names none either.
+        is_interlaced: whether its first frame is marked as two fields.
+        icc_profile: the colour profile of its first picture.
     """
 
     height: int
@@ -48,6 +51,27 @@ class Info:
     bit_depth: int = 8
     color: ColorTags = field(default_factory=ColorTags)
     has_audio: bool = False
+    is_untagged: bool = False
+    is_interlaced: bool = False
+    icc_profile: bytes | None = field(default=None, repr=False)
+
+
+class Details(NamedTuple):
+    """What a frame has beside its pixels and its time. A writer keeps what its format can.
+
+    Attributes:
+        duration: for how many seconds it is shown, if the file says.
+        name: that of the picture file that it came from.
+        alpha: its opacity ``(H, W)`` from 0 to 1, unless it is all opaque.
+        icc_profile: its colour profile.
+        exif: its EXIF data.
+    """
+
+    duration: Fraction | None = None
+    name: str | None = None
+    alpha: Tensor | None = None
+    icc_profile: bytes | None = None
+    exif: bytes | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +82,13 @@ class Clip:
         frames: float32, shape ``(T, 3, H, W)``, in [0, 1].
         times: when each frame is shown, in seconds from the start of the file.
         info: the properties of the file.
+        details: one for each frame, or none.
     """
 
     frames: Tensor
     times: tuple[Fraction, ...]
     info: Info
+    details: tuple[Details, ...] = ()
 
     @property
     def fps(self) -> Fraction:
@@ -78,3 +104,4 @@ class Frame(NamedTuple):
 
     pixels: Tensor
     time: Fraction
+    details: Details = Details()

@@ -1,113 +1,85 @@
-"""Reading single pictures and folders of them.
+"""A picture, or the pictures of a folder, as a clip."""
 
-Pillow decodes and torchvision converts: ``torchvision.io``'s own codecs are deprecated.
-"""
-
+import itertools
 import re
 import warnings
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager
+from fractions import Fraction
 from pathlib import Path
 
-import av
-import numpy as np
-import torch
-from PIL import Image, ImageFile, ImageOps
-from torch import Tensor
-
-from rbtorch._files import PICTURE_SUFFIXES
-from rbtorch.video._arguments import MAX_PIXELS, check_size
+from rbtorch._files import PICTURE_SUFFIXES, UNREAD_PICTURE_SUFFIXES
 from rbtorch.video._info import DEFAULT_FPS, Frame, Info
+from rbtorch.video._picture_files import page_sizes, pages
 
-_EXIF_ORIENTATION = 0x0112
+
+def picture_files(folder: Path) -> list[Path]:
+    """In natural order. Hidden files, such as the ._name.png that macOS leaves, are ignored."""
+    files = sorted(
+        (p for p in folder.iterdir() if p.name[0] != "." and not p.is_dir()), key=_natural
+    )
+    readable = [path for path in files if path.suffix.lower() in PICTURE_SUFFIXES]
+    skipped = [path.name for path in files if path.suffix.lower() in UNREAD_PICTURE_SUFFIXES]
+    unread = (
+        f"{len(skipped)} picture(s) such as {skipped[0]} are of a kind that is not read; "
+        "export them as TIFF or PNG"
+        if skipped
+        else ""
+    )
+    if not readable:
+        kinds = ", ".join(sorted(PICTURE_SUFFIXES))
+        raise ValueError(
+            f"{folder}: no video; {unread or f'the folder holds no pictures ({kinds})'}"
+        )
+    if skipped:
+        warnings.warn(f"{folder}: {unread}", stacklevel=2)
+    return readable
 
 
 class Pictures:
-    """Reads a picture, or those of a folder in natural order."""
+    """Each page of a stack or an animation is a frame."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        self.files = (
-            sorted(filter(_is_frame, path.iterdir()), key=_natural) if path.is_dir() else [path]
-        )
-        if not self.files:
-            kinds = ", ".join(sorted(PICTURE_SUFFIXES))
-            raise ValueError(f"{path}: no video; the folder holds no pictures ({kinds})")
+        self.path, self.files = path, picture_files(path) if path.is_dir() else [path]
+
+    def _sizes(self) -> Iterator[tuple[Path, tuple[int, int]]]:
+        return ((file, size) for file in self.files for size in page_sizes(file))
 
     def probe(self) -> Info:
-        pixels = _load(self.files[0])
+        pixels, details = next(pages(self.files[0]))
+        count = len(self.files) if len(self.files) > 1 else len(page_sizes(self.files[0]))
         return Info(
             height=pixels.shape[1],
             width=pixels.shape[2],
-            estimated_frames=len(self.files),
+            fps=1 / details.duration if details.duration else DEFAULT_FPS,
+            estimated_frames=count,
             bit_depth=8 * pixels.element_size(),
+            icc_profile=details.icc_profile,
         )
 
     def count(self, stop: int) -> int:
-        return min(len(self.files), stop)
+        return sum(1 for _ in itertools.islice(self._sizes(), stop))
 
     def frames(self, start: int, stop: int | None) -> Generator[Frame, None, None]:
-        for index, file in enumerate(self.files[start:stop], start):
-            pixels = _load(file)
-            size = f"{pixels.shape[2]}x{pixels.shape[1]}"
-            if index == start:
-                first_size = size
-            elif size != first_size:
-                raise ValueError(f"{file}: the frame size changes from {first_size} to {size}")
-            yield Frame(pixels, index / DEFAULT_FPS)
-
-
-def is_animation(path: Path) -> bool:
-    with _open(path) as image:
-        return image.format in ("GIF", "PNG", "WEBP") and getattr(image, "is_animated", False)
-
-
-def _is_frame(path: Path) -> bool:
-    hidden = path.name.startswith(".")  # such as the ._name.png that macOS leaves
-    return not hidden and path.suffix.lower() in PICTURE_SUFFIXES and not path.is_dir()
+        # Every header first, so that a wrong file is refused before any work is spent.
+        sizes = list(itertools.islice(self._sizes(), stop))
+        for file, size in sizes[start:]:
+            if size != (first := sizes[start][1]):
+                raise ValueError(
+                    f"{file}: the frame size changes from {first[1]}x{first[0]} "
+                    f"to {size[1]}x{size[0]}"
+                )
+        index, time = 0, Fraction(0)
+        for file, group in itertools.groupby(file for file, _ in sizes):
+            count = len(list(group))
+            if count == 1 and index < start:
+                index, time = index + 1, time + 1 / DEFAULT_FPS
+                continue
+            for pixels, details in itertools.islice(pages(file), count):
+                if index >= start:
+                    yield Frame(pixels, time, details)
+                index, time = index + 1, time + (details.duration or 1 / DEFAULT_FPS)
 
 
 def _natural(path: Path) -> tuple[list[str | int], str]:
     parts = re.split(r"([0-9]+)", path.stem.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name
-
-
-@contextmanager
-def _open(path: Path) -> Iterator[ImageFile.ImageFile]:
-    formats = ("PNG", "JPEG", "BMP", "TIFF", "WEBP", "PPM", "GIF")
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # our limit is lower
-        try:
-            with Image.open(file, formats=formats) as image:
-                check_size(path, image.height, image.width)
-                yield image
-        except Image.DecompressionBombError as error:
-            raise ValueError(f"{path}: past the limit of {MAX_PIXELS:,} pixels") from error
-        except Image.UnidentifiedImageError as error:
-            raise ValueError(f"{path}: not a picture or a video") from error
-        except (OSError, SyntaxError, av.FFmpegError) as error:
-            raise ValueError(f"{path}: the picture is damaged or truncated ({error})") from error
-
-
-def _load(path: Path) -> Tensor:
-    from torchvision.transforms.functional import pil_to_tensor
-
-    with _open(path) as image:
-        if image.mode in ("I", "F") or ";16" in f"{image.mode}{image.tile}":
-            return _load_deep(path, image.getexif().get(_EXIF_ORIENTATION, 1))
-        upright = ImageOps.exif_transpose(image)
-        if upright.mode == "P":  # straight to RGB, Pillow warns of a palette's transparency
-            upright = upright.convert("RGBA")
-        return pil_to_tensor(upright.convert("RGB"))
-
-
-def _load_deep(path: Path, orientation: int) -> Tensor:
-    """Pillow would cut 16-bit colour to 8 bits."""
-    from rbtorch.video._container import open_input
-
-    with open_input(path) as container:
-        pixels = next(container.decode(video=0)).to_ndarray(format="rgb48le")
-    if orientation in (5, 6, 7, 8):
-        pixels = pixels.swapaxes(0, 1)
-    flips = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}.get(orientation, ())
-    return torch.from_numpy(np.flip(pixels, flips).copy()).permute(2, 0, 1)

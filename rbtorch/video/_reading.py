@@ -5,14 +5,13 @@ import os
 import re
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
-from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from rbtorch._files import PICTURE_SUFFIXES, StrPath
+from rbtorch._files import PICTURE_SUFFIXES, RAW_SUFFIXES, StrPath
 from rbtorch.video._arguments import check_integer, past_the_end, range_stop
 from rbtorch.video._info import Clip, Frame, Info
 from rbtorch.video._memory import available_memory
@@ -36,8 +35,8 @@ def probe(path: StrPath) -> Info:
 def read(path: StrPath, start: int = 0, count: int | None = None) -> Clip:
     """Read frames into memory, upright and in RGB.
 
-    Grey becomes three equal channels and alpha is dropped. More than 8 bits keep their precision.
-    HDR is not tone-mapped.
+    Grey becomes three equal channels, and more than 8 bits keep their precision. HDR is not
+    tone-mapped. Transparency and a colour profile are not applied: they are in ``details``.
 
     Args:
         path: a local video file, a picture, or a folder of numbered pictures.
@@ -72,7 +71,7 @@ def read(path: StrPath, start: int = 0, count: int | None = None) -> Clip:
         raise too_long
     if not frames:
         raise past_the_end(path, start)
-    return Clip(_stack(frames), tuple(frame.time for frame in frames), info)
+    return _clip(frames, info)
 
 
 def read_chunks(
@@ -89,46 +88,49 @@ def read_chunks(
         [50, 50, 20]
     """
     check_integer("chunk_size", chunk_size, 1)
-    return _chunks(_open(path), chunk_size, start, range_stop(start, count), None)
+    batches = _batches(_open(path), chunk_size, start, range_stop(start, count))
+    return (_stack(frames) for frames in batches)
 
 
-def read_timed_chunks(
-    path: StrPath, size: int, times: list[Fraction], start: int = 0, count: int | None = None
-) -> Generator[Tensor, None, None]:
-    """:func:`read_chunks`, appending to ``times`` the time of each frame it yields."""
-    check_integer("chunk_size", size, 1)
-    return _chunks(_open(path), size, start, range_stop(start, count), times)
+def read_clips(
+    path: StrPath, chunk_size: int, *, start: int = 0, count: int | None = None
+) -> Generator[Clip, None, None]:
+    """As :func:`read_chunks`, with each chunk's times and details."""
+    check_integer("chunk_size", chunk_size, 1)
+    source, stop = _open(path), range_stop(start, count)
+    info = source.probe()
+    return (_clip(frames, info) for frames in _batches(source, chunk_size, start, stop))
 
 
-def _chunks(
-    source: "VideoFile | Pictures",
-    size: int,
-    start: int,
-    stop: int | None,
-    times: list[Fraction] | None,
-) -> Generator[Tensor, None, None]:
+def _batches(
+    source: "VideoFile | Pictures", size: int, start: int, stop: int | None
+) -> Iterator[list[Frame]]:
     with closing(source.frames(start, stop)) as decoded:
         frames = list(itertools.islice(decoded, size))
         if not frames:
             raise past_the_end(source.path, start)
         while frames:
-            if times is not None:
-                times.extend(frame.time for frame in frames)
-            yield _stack(frames)
+            yield frames
             frames.clear()
             frames.extend(itertools.islice(decoded, size))
 
 
+def _clip(frames: Sequence[Frame], info: Info) -> Clip:
+    _, times, details = zip(*frames)
+    return Clip(_stack(frames), times, info, details)
+
+
 def _stack(frames: Sequence[Frame]) -> Tensor:
     video = torch.empty(len(frames), *frames[0].pixels.shape, dtype=torch.float32, device="cpu")
-    for slot, (pixels, _) in zip(video, frames):
+    for slot, (pixels, *_) in zip(video, frames):
         slot.copy_(pixels).div_(torch.iinfo(pixels.dtype).max)
     return video
 
 
 def _open(name: StrPath) -> "VideoFile | Pictures":
     from rbtorch.video._decoding import VideoFile
-    from rbtorch.video._pictures import Pictures, is_animation
+    from rbtorch.video._picture_files import is_heif, page_sizes
+    from rbtorch.video._pictures import Pictures
 
     path = Path(name)
     if not path.exists():
@@ -141,6 +143,11 @@ def _open(name: StrPath) -> "VideoFile | Pictures":
         raise ValueError(f"{name}: not a video file, but a pipe or a device")
     if path.stat().st_size == 0:
         raise ValueError(f"{name}: no video; the file is empty")
-    if path.suffix.lower() in PICTURE_SUFFIXES and not is_animation(path):
+    suffix = path.suffix.lower()
+    if suffix in RAW_SUFFIXES:  # FFmpeg would take its thumbnail, or its bare mosaic
+        raise ValueError(f"{name}: a camera's raw file is not read; export it as TIFF")
+    if suffix == ".gif" or (suffix == ".png" and len(page_sizes(path)) > 1):
+        return VideoFile(path)
+    if suffix in PICTURE_SUFFIXES or is_heif(path):
         return Pictures(path)
     return VideoFile(path)

@@ -1,5 +1,6 @@
 """A decoded frame as upright RGB pixels."""
 
+import re
 import struct
 
 import av
@@ -8,8 +9,10 @@ import torch
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 from torch import Tensor
 
+from rbtorch.video import _yuv
 from rbtorch.video._info import ColorTags
 
+_DEPTHS = (9, 10, 12, 14, 16)
 # Chroma samples cover this many rows, and two columns.
 _CHROMA_ROWS = {"yuv420p": 2, "yuvj420p": 2, "yuv422p": 1, "yuvj422p": 1}
 
@@ -20,18 +23,42 @@ class Converter:
     def __init__(self, first: av.VideoFrame) -> None:
         self._reformatter = VideoReformatter()
         self.transposes, self._flips = _orientation(first)
+        self._assumed_matrix = _yuv.assumed_matrix(first.height, first.width)
 
     def __call__(self, frame: av.VideoFrame) -> Tensor:
         """Shape ``(3, H, W)``: uint8, or uint16 if the frame has more than 8 bits."""
-        pixels = self._to_rgb(frame)
+        return self._upright(self._to_rgb(frame)).permute(2, 0, 1)
+
+    def alpha(self, frame: av.VideoFrame) -> Tensor | None:
+        if not (frame.format.has_palette or any(part.is_alpha for part in frame.format.components)):
+            return None
+        opacity = frame.to_ndarray(format="rgba")[..., 3]
+        return None if opacity.min() == 255 else self._upright(opacity) / 255
+
+    def _upright(self, pixels: np.ndarray) -> Tensor:
         pixels = np.flip(pixels.swapaxes(0, 1) if self.transposes else pixels, self._flips)
-        return torch.from_numpy(pixels.copy()).permute(2, 0, 1)
+        return torch.from_numpy(pixels.copy())
 
     def _to_rgb(self, frame: av.VideoFrame) -> np.ndarray:
-        flags = Interpolation.BILINEAR | Interpolation.ACCURATE_RND
-        if bit_depth(frame) > 8:
+        flags, bits = Interpolation.BILINEAR | Interpolation.ACCURATE_RND, bit_depth(frame)
+        name, is_full = frame.format.name, frame.color_range == ColorRange.JPEG
+        if is_untagged(frame):
+            frame.colorspace = self._assumed_matrix
+        if name == "gray" or re.fullmatch(r"gray\d+le", name):
+            luma = _yuv.planes(frame, np.uint8 if bits == 8 else np.uint16)
+            return _yuv.to_rgb(luma, 1, bits, frame.color_range != ColorRange.MPEG)
+        if bits in _DEPTHS and _is_yuv(frame) and frame.colorspace in _yuv.WEIGHTS:
+            whole = self._reformatter.reformat(
+                frame,
+                format=f"yuv444p{bits}le",
+                interpolation=flags,
+                threads=1,
+                dst_color_range=frame.color_range,
+            )
+            return _yuv.to_rgb(_yuv.planes(whole, np.uint16), frame.colorspace, bits, is_full)
+        if bits > 8:
             # An odd width sends packed 48-bit RGB down a path of swscale that overflows.
-            layout = "gbrp16le" if frame.width % 2 else "rgb48le"
+            layout = "gbrp16le" if frame.width % 2 or name.startswith("gbr") else "rgb48le"
         else:
             # swscale's route for subsampled chroma rounds down by about one level, which would
             # darken a video each time it is processed. Its route for full chroma does not.
@@ -46,8 +73,17 @@ def bit_depth(frame: av.VideoFrame) -> int:
     return max(8, *(component.bits for component in frame.format.components))
 
 
+def _is_yuv(frame: av.VideoFrame) -> bool:
+    return frame.format.name.startswith(("yuv", "nv", "p0", "p2", "uyvy", "yuyv"))
+
+
+def is_untagged(frame: av.VideoFrame) -> bool:
+    """JPEG's own formats are always BT.601."""
+    return _is_yuv(frame) and frame.colorspace == _yuv.UNSPECIFIED and "j" not in frame.format.name
+
+
 def color_tags(frame: av.VideoFrame) -> ColorTags:
-    is_yuv = frame.format.name.startswith(("yuv", "nv", "p0", "uyvy", "yuyv"))
+    is_yuv = _is_yuv(frame)
     return ColorTags(
         matrix=int(frame.colorspace) if is_yuv else 2,
         primaries=int(frame.color_primaries),
@@ -61,7 +97,10 @@ def _repeat_chroma(frame: av.VideoFrame) -> av.VideoFrame:
     full = av.VideoFrame(frame.width, frame.height, "yuv444p")
     full.colorspace = frame.colorspace
     full.color_range = ColorRange.JPEG if "j" in frame.format.name else frame.color_range
-    (luma, *chroma), (full_luma, *full_chroma) = _planes(frame), _planes(full)
+    (luma, *chroma), (full_luma, *full_chroma) = (
+        _yuv.planes(frame, np.uint8),
+        _yuv.planes(full, np.uint8),
+    )
     full_luma[:] = luma
     rows = _CHROMA_ROWS[frame.format.name]
     for plane, full_plane in zip(chroma, full_chroma):
@@ -69,13 +108,6 @@ def _repeat_chroma(frame: av.VideoFrame) -> av.VideoFrame:
         for row in range(rows):
             full_plane[row::rows] = wide
     return full
-
-
-def _planes(frame: av.VideoFrame) -> list[np.ndarray]:
-    return [
-        np.frombuffer(memoryview(plane), np.uint8).reshape(plane.height, -1)[:, : plane.width]
-        for plane in frame.planes
-    ]
 
 
 def _orientation(frame: av.VideoFrame) -> tuple[bool, tuple[int, ...]]:

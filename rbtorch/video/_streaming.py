@@ -13,8 +13,9 @@ from torch import Tensor
 
 from rbtorch._files import StrPath
 from rbtorch._progress import progress_bar
+from rbtorch.video._info import Clip, Details
 from rbtorch.video._metrics import Peak, psnr, relative_error, ssim
-from rbtorch.video._reading import probe, read, read_chunks, read_timed_chunks
+from rbtorch.video._reading import probe, read, read_chunks, read_clips
 from rbtorch.video._writing import Writer
 
 
@@ -26,12 +27,14 @@ def transform(
     chunk_size: int = 8,
     start: int = 0,
     count: int | None = None,
+    keep_names: bool = False,
     overwrite: bool = False,
     progress: bool = False,
 ) -> int:
     """Pass a video of any length through ``function``, keeping all that is not pixels.
 
-    The timestamps, pixel aspect ratio, bit depth, colour tags and audio go through to ``target``.
+    The timestamps, pixel aspect ratio, bit depth, colour tags, audio, and a picture's transparency,
+    colour profile and EXIF data go through to ``target``.
 
     Args:
         source: the video to read.
@@ -41,6 +44,7 @@ def transform(
         chunk_size: the number of frames in each chunk that ``function`` receives.
         start: the index of the first frame. An excerpt begins at time zero, with its own sound.
         count: the most frames to take; by default, all the rest.
+        keep_names: from one folder to another, keep the pictures' names and formats.
         overwrite: whether to replace a ``target`` that exists.
         progress: show a progress bar on a terminal or in Jupyter.
 
@@ -55,20 +59,35 @@ def transform(
     """
     info = probe(source)
     times: list[Fraction] = []  # of the frames that were read and are not yet written
+    details: list[Details] = []
     written, origin, total = 0, None, info.estimated_frames
     if start or count is not None:
         origin = read(source, start, 1).times[0]
         total = total and min(max(total - start, 1), count or total)
     with (
-        Writer(target, like=info, audio=source, audio_start=origin, overwrite=overwrite) as writer,
-        closing(read_timed_chunks(source, chunk_size, times, start, count)) as chunks,
+        Writer(
+            target,
+            like=info,
+            audio=source,
+            audio_start=origin,
+            keep_names=keep_names,
+            overwrite=overwrite,
+        ) as writer,
+        closing(read_clips(source, chunk_size, start=start, count=count)) as clips,
         progress_bar(total, "writing", enabled=progress) as bar,
     ):
+
+        def noted(clip: Clip) -> Tensor:
+            times.extend(time - (origin or 0) for time in clip.times)
+            details.extend(clip.details)
+            return clip.frames
+
+        chunks = map(noted, clips)
         for chunk in function(chunks):
             if len(chunk) > len(times):
                 raise ValueError("function returned more frames than it was given")
-            writer.write(chunk, times=[time - (origin or 0) for time in times[: len(chunk)]])
-            del times[: len(chunk)]
+            writer.write(chunk, times=times[: len(chunk)], details=details[: len(chunk)])
+            del times[: len(chunk)], details[: len(chunk)]
             written += len(chunk)
             bar.update(len(chunk))
         if times or next(chunks, None) is not None:

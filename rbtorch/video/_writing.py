@@ -12,9 +12,16 @@ from typing import TYPE_CHECKING, Self
 
 from torch import Tensor
 
-from rbtorch._files import PICTURE_SUFFIXES, StrPath, atomic_output, check_output
+from rbtorch._files import (
+    WRITTEN_PICTURE_SUFFIXES,
+    StrPath,
+    atomic_output,
+    check_output,
+    names_a_folder,
+)
 from rbtorch.video._arguments import Rate, as_rate, check_frames, check_size, to_integers
-from rbtorch.video._info import DEFAULT_FPS, Frame, Info
+from rbtorch.video._info import DEFAULT_FPS, Details, Frame, Info
+from rbtorch.video._profiles import losses
 from rbtorch.video._reading import probe
 
 if TYPE_CHECKING:
@@ -31,6 +38,10 @@ _MUXERS = {
     ".ts": "mpegts",
     ".gif": "gif",
 }
+INTERLACED = (
+    "the input is interlaced, and its two fields are taken as one frame; "
+    "for a right result, deinterlace it first, as with ffmpeg -vf bwdif"
+)
 _H264 = _MUXERS.keys() - {".webm", ".gif"}
 
 
@@ -43,11 +54,12 @@ class Writer:
     Args:
         path: its suffix chooses the format: ``.mp4``, ``.m4v``, ``.mov``, ``.mkv``, ``.avi``,
             ``.ts`` (H.264), ``.webm`` (VP9), ``.gif``, or that of a picture for a single frame.
-            With no suffix it is a folder of PNG frames, which loses nothing.
+            With no suffix, or a closing ``/``, it is a lossless folder of PNG frames.
         fps: frames a second; by default those of ``like``, or 25.
         like: a video whose rate, pixel aspect ratio, bit depth and colour tags to keep.
         audio: a video file whose sound tracks to copy.
         audio_start: copy only the sound from this time on, in seconds, until the frames end.
+        keep_names: in a folder, name each frame as its ``details`` do, not by its number.
         crf: the quality of H.264 and VP9, from 0 (best) to 51.
         overwrite: whether to replace an output that exists.
 
@@ -67,14 +79,18 @@ class Writer:
         like: Info | None = None,
         audio: StrPath | None = None,
         audio_start: Rate | None = None,
+        keep_names: bool = False,
         crf: int = 12,
         overwrite: bool = False,
     ) -> None:
-        self._path, self._suffix = Path(path), Path(path).suffix.lower()
-        if self._suffix and self._suffix not in {*_MUXERS, *PICTURE_SUFFIXES}:
+        self._path, self._suffix = (
+            Path(path),
+            "" if names_a_folder(path) else Path(path).suffix.lower(),
+        )
+        if self._suffix and self._suffix not in {*_MUXERS, *WRITTEN_PICTURE_SUFFIXES}:
             raise ValueError(
                 f"{path}: cannot write {self._suffix!r}; use {', '.join(_MUXERS)}, "
-                "or no suffix for a folder of PNG frames"
+                "or for a folder of PNG frames, no suffix or a closing /"
             )
         if not (isinstance(crf, int) and 0 <= crf <= 51):
             raise ValueError(f"crf must be an integer from 0 to 51, found {crf!r}")
@@ -87,6 +103,7 @@ class Writer:
         self._audio_start = None if audio_start is None else Fraction(audio_start)
         self._like, self._crf, self._overwrite = like, crf, overwrite
         self._deep = like is not None and like.bit_depth > 8
+        self._keep_names, self._warned = keep_names, set[str]()
         self._drop_what_does_not_fit()
         self._stack: ExitStack | None = None
         self._encoder: VideoEncoder | PictureEncoder | None = None
@@ -110,18 +127,26 @@ class Writer:
         if stack is not None:
             stack.__exit__(kind, error, traceback)
 
-    def write(self, frames: Tensor, *, times: Sequence[Rate] | None = None) -> None:
+    def write(
+        self,
+        frames: Tensor,
+        *,
+        times: Sequence[Rate] | None = None,
+        details: Sequence[Details] = (),
+    ) -> None:
         """Append frames.
 
         Args:
             frames: shape ``(T, 3, H, W)``; uint8, or floating point, which is clamped to [0, 1].
             times: when each is shown, in seconds, increasing; by default at a steady rate.
+            details: each frame's, as in :class:`Clip`. What the format cannot hold gets a warning.
         """
         if self._stack is None:
             raise ValueError("a Writer works only inside its 'with' block")
         check_frames(frames)
-        if times is not None and len(times) != len(frames):
-            raise ValueError(f"times has {len(times)} entries for {len(frames)} frames")
+        for name, values in (("times", times), ("details", details or None)):
+            if values is not None and len(values) != len(frames):
+                raise ValueError(f"{name} has {len(values)} entries for {len(frames)} frames")
         if self._encoder is None:
             self._size = frames.shape[2:]
             self._encoder = self._start(*self._size)
@@ -131,23 +156,40 @@ class Writer:
                 f"to {frames.shape[3]}x{frames.shape[2]}"
             )
         for index, frame in enumerate(frames.detach()):
-            if self._suffix in PICTURE_SUFFIXES and self._last_time is not None:
+            if self._suffix in WRITTEN_PICTURE_SUFFIXES and self._last_time is not None:
                 raise ValueError(f"{self._path} holds one frame; use a video suffix, or none")
             time = self._next_time(None if times is None else times[index])
-            self._encoder.add(Frame(to_integers(frame, self._deep), time))
+            profile = self._like.icc_profile if self._like else None
+            own = details[index] if details else Details(icc_profile=profile)
+            if self._suffix in _MUXERS or (own.alpha is not None and own.alpha.shape != self._size):
+                unheld = ("alpha", "icc_profile") if self._suffix in _MUXERS else ("alpha",)
+                for loss in losses(own, unheld):
+                    self._lose(loss)
+                own = own._replace(alpha=None)
+            self._encoder.add(Frame(to_integers(frame, self._deep), time, own))
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(f"{self._path}: {message}", stacklevel=4)
+
+    def _lose(self, what: str) -> None:
+        self._warn(f"{what} is left out; PNG would keep it")
 
     def _drop_what_does_not_fit(self) -> None:
-        losses = []
+        lost = []
         if self._audio and self._suffix not in {*_H264, ".webm"}:
             self._audio = None
-            losses.append("the audio")
-        if self._deep and self._suffix not in {*_H264, "", ".png"}:
+            lost.append("the audio")
+        if self._deep and self._suffix not in {*_H264, "", ".png", ".tif", ".tiff"}:
             self._deep = False
-            losses.append("precision past 8 bits")
+            lost.append("precision past 8 bits")
         if self._like and self._like.pixel_aspect != 1 and self._suffix == ".webm":
-            losses.append("the pixel aspect ratio")  # PyAV cannot set the field that WebM reads
-        for loss in losses:
-            warnings.warn(f"{self._path}: {loss} is left out; .mp4 would keep it", stacklevel=3)
+            lost.append("the pixel aspect ratio")  # PyAV cannot set the field that WebM reads
+        for loss in lost:
+            self._warn(f"{loss} is left out; .mp4 would keep it")
+        if self._like and self._like.is_interlaced:
+            self._warn(INTERLACED)
 
     def _start(self, height: int, width: int) -> "VideoEncoder | PictureEncoder":
         from rbtorch.video._encoding import VideoEncoder
@@ -155,13 +197,20 @@ class Writer:
 
         check_size(self._path, height, width)
         if self._suffix not in _MUXERS:
-            return PictureEncoder(self._temporary)
+            return PictureEncoder(self._temporary, not self._suffix, self._keep_names, self._lose)
         info = self._like or Info(height=height, width=width)
         info = dataclasses.replace(info, height=height, width=width, fps=self._fps)
         info = info if self._deep else dataclasses.replace(info, bit_depth=8)
         muxer = _MUXERS[self._suffix]
         return VideoEncoder(
-            self._temporary, self._path, muxer, info, self._crf, self._audio, self._audio_start
+            self._temporary,
+            self._path,
+            muxer,
+            info,
+            self._crf,
+            self._audio,
+            self._audio_start,
+            self._warn,
         )
 
     def _next_time(self, given: Rate | None) -> Fraction:

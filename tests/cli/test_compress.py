@@ -67,10 +67,10 @@ def test_a_truncated_file_is_refused_unless_salvaged(capsys):
 
 def test_ctrl_c_leaves_no_partial_file(monkeypatch):
     def interrupted(*_):
-        yield face(2)
+        yield video.read("in", count=2)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(video, "read_chunks", interrupted)
+    monkeypatch.setattr(video, "read_clips", interrupted)
     assert main(["compress", "in", "a.rbv", "--psnr", "30"]) == 130
     assert os.listdir() == ["in"]
 

@@ -42,6 +42,29 @@ def test_with_no_other_argument_it_deblurs_and_says_what_it_found(tmp_path, caps
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out", "same"]
 
 
+def test_photographs_of_mixed_sizes_are_deblurred_under_their_own_names(tmp_path):
+    (tmp_path / "in").mkdir()
+    photos = {"wide.jpg": (24, 40), "upright.PNG": (40, 24), "tall.tif": (50, 24)}
+    for name, size in photos.items():
+        rb.video.write(tmp_path / "in" / name, rb.deblur.blur(real_clip(1, *size), TOLD[1]))
+    assert main(["deblur", tmp_path / "in", tmp_path / "v1.5", *TOLD]) == 0
+    assert {path.name for path in (tmp_path / "v1.5").iterdir()} == set(photos)
+    for name, size in photos.items():
+        before, after = (
+            rb.video.psnr(real_clip(1, *size), frames(tmp_path / n / name)) for n in ("in", "v1.5")
+        )
+        assert after > before
+    assert main(["deblur", tmp_path / "in", tmp_path / "out.mp4", *TOLD]) == 1
+
+
+def test_a_folder_of_frames_keeps_its_names_on_request(tmp_path):
+    (tmp_path / "in").mkdir()
+    for name, frame in zip(("shot_9.jpg", "shot_10.jpg"), real_clip(2, 24, 24)):
+        rb.video.write(tmp_path / "in" / name, frame[None])
+    assert main(["deblur", tmp_path / "in", f"{tmp_path}/out.d/", *TOLD, "--keep-names"]) == 0
+    assert {path.name for path in (tmp_path / "out.d").iterdir()} == {"shot_9.jpg", "shot_10.jpg"}
+
+
 def test_a_preview_shows_its_frames_beside_the_input(clip):
     assert main(["deblur", clip, "out", *TOLD, "--start", 7, "--count", 3, "--side-by-side"]) == 0
     before, after = frames("out").chunk(2, -1)

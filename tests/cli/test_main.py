@@ -1,11 +1,14 @@
-import os
+import io
 import signal
 import subprocess
 import sys
 import warnings
+from contextlib import redirect_stdout
 
 import pytest
+import torch
 
+import rbtorch as rb
 from rbtorch import __version__
 from rbtorch.cli import main
 
@@ -43,14 +46,12 @@ def test_the_help_of_every_command_has_an_example(capsys):
 @pytest.mark.parametrize(
     ("error", "status", "line"),
     [
-        (ValueError("two\nlines"), 1, "error: two lines"),
-        (TypeError("wrong kind"), 1, "error: wrong kind"),
         (
             OSError(28, "No space left on device", "a.mp4"),
             1,
             "error: a.mp4: No space left on device",
         ),
-        (MemoryError(), 1, "error: out of memory"),
+        (MemoryError(), 1, "error: out of memory; use smaller frames"),
         (KeyboardInterrupt(), 130, "interrupted"),
     ],
 )
@@ -59,9 +60,37 @@ def test_a_failure_is_one_line_and_a_status(monkeypatch, capsys, error, status, 
     assert capsys.readouterr() == ("", line + "\n")
 
 
-def test_a_bug_keeps_its_traceback(monkeypatch):
-    with pytest.raises(ZeroDivisionError):
-        run_with(monkeypatch, lambda: 1 / 0)
+def test_torch_running_out_of_memory_is_one_line(monkeypatch, capsys):
+    assert run_with(monkeypatch, lambda: torch.empty(1 << 60, dtype=torch.uint8)) == 1
+    assert capsys.readouterr().err == "error: out of memory; use smaller frames\n"
+
+
+def test_our_own_refusal_is_one_line(monkeypatch, capsys):
+    assert run_with(monkeypatch, lambda: rb.linalg.norm(rb.zeros(2, 2), "two\nlines")) == 1
+    assert len(capsys.readouterr().err.splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    ("bug", "error"),
+    [
+        (lambda: 1 / 0, ZeroDivisionError),
+        (lambda: int("x"), ValueError),
+        (lambda: rb.video.read(), TypeError),
+    ],
+)
+def test_a_bug_keeps_its_traceback(monkeypatch, bug, error):
+    with pytest.raises(error):
+        run_with(monkeypatch, bug)
+
+
+def test_a_console_that_lacks_a_character_does_not_fail_a_finished_job(tmp_path):
+    rb.video.write(tmp_path / "in.png", torch.rand(1, 3, 8, 8))
+    command = "blur", tmp_path / "in.png", tmp_path / "写真.png", "--blur", "disk:1"
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    with redirect_stdout(console):
+        assert main(command) == 0
+    console.seek(0)
+    assert console.read().endswith("\\u5199\\u771f.png\n")
 
 
 def test_a_warning_is_one_line(monkeypatch, capsys):
@@ -73,10 +102,13 @@ def test_a_warning_is_one_line(monkeypatch, capsys):
     assert capsys.readouterr().err == "warning: mind the gap\ninterrupted\n"
 
 
-def test_termination_unwinds_and_restores_the_handler(monkeypatch):
-    before = signal.getsignal(signal.SIGTERM)
-    assert run_with(monkeypatch, lambda: os.kill(os.getpid(), signal.SIGTERM)) == 143
-    assert signal.getsignal(signal.SIGTERM) == before
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_termination_unwinds_and_restores_the_handler(monkeypatch, name):
+    if (number := getattr(signal, name, None)) is None:
+        pytest.skip(f"needs {name}")
+    before = signal.signal(number, signal.SIG_DFL)  # nohup would have it ignored
+    assert run_with(monkeypatch, lambda: signal.raise_signal(number)) == 128 + number
+    assert signal.signal(number, before) == signal.SIG_DFL
 
 
 @pytest.mark.parametrize(

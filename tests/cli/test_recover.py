@@ -1,5 +1,9 @@
+from fractions import Fraction
+
+import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 import rbtorch as rb
 from rbtorch.cli import main
@@ -38,6 +42,57 @@ def test_a_bad_mask_gives_one_line_and_no_output(mask, words, tmp_path, capsys):
     rb.video.write("mask", mask)
     assert main(["complete", "in", "out", "--mask", "mask"]) == 1
     assert words in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def _palette(hole):
+    image = Image.fromarray(hole.astype(np.uint8), "P")
+    image.putpalette([0, 0, 0, 128, 0, 0])
+    return image
+
+
+@pytest.mark.parametrize(
+    ("make", "flags", "warning"),
+    [
+        (lambda hole: Image.fromarray(~hole), [], ""),
+        (lambda hole: Image.fromarray((~hole).astype(np.uint8)), [], ""),
+        (lambda hole: Image.fromarray((~hole).astype(np.uint16)), [], ""),
+        (
+            lambda hole: Image.fromarray(np.dstack([hole * 0 + 90, 255 * ~hole]).astype(np.uint8)),
+            [],
+            "",
+        ),
+        (lambda hole: Image.fromarray(hole), ["--invert-mask"], ""),
+        (_palette, ["--invert-mask"], ""),
+        (_palette, [], "looks inverted"),
+        (lambda hole: Image.fromarray(hole), [], "looks inverted"),
+    ],
+    ids=[
+        "1 bit",
+        "0 and 1",
+        "16 bits",
+        "erased",
+        "white hole",
+        "palette",
+        "palette as is",
+        "inverted",
+    ],
+)
+def test_masks_as_users_save_them(make, flags, warning, capsys):
+    clip, hole = real_clip(1, 32, 50), np.zeros((32, 50), bool)
+    hole[4:20, 10:12] = True
+    rb.video.write("in.png", clip + torch.from_numpy(hole))
+    make(hole).save("mask.png")
+    assert main(["complete", "in.png", "out.png", "--mask", "mask.png", *flags]) == 0
+    printed, warned = capsys.readouterr()
+    assert f"filling {98 if warning else 2}.0% " in printed and warning in warned
+    assert warning or (not warned and rb.video.psnr(clip, rb.video.read("out.png").frames) > 35)
+
+
+def test_both_outputs_of_separate_keep_a_variable_rate():
+    times = [0, Fraction(1, 25), Fraction(1, 2), 2]
+    rb.video.write("in.mkv", passing_square(4)[1], times=times)
+    assert main(["separate", "in.mkv", "still.mp4", "moving.mp4"]) == 0
+    assert [list(rb.video.read(name).times) for name in ("still.mp4", "moving.mp4")] == [times] * 2
 
 
 def test_separate_writes_the_background_and_what_moves_on_black():

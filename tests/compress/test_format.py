@@ -80,7 +80,7 @@ def test_a_version_1_file_still_decodes_to_the_same_pixels():
 def test_the_layout_is_the_documented_one(original):
     header, records = split(original[0])
     assert struct.unpack("<8sH2H4I5B", header) == (
-        *(b"\x89RBV\r\n\x1a\n", 1, 18, 20),
+        *(b"\x89RBV\r\n\x1a\n", 2, 18, 20),
         *(25, 1, 1, 1, 8, 2, 2, 2, 0),
     )
     assert [record[1:3] for record in records] == [[3, 0], [3, 3], [2, 6], [0, 8]]
@@ -161,7 +161,7 @@ def test_nonsense_with_right_checksums_cannot_crash_the_decoder(original, store)
         ((1, 16384, 16384), "limit"),
         ((1, 8192, 8192), "chunk of 3 frames is past the limit"),
         ((1, 0, 4), "invalid"),
-        ((2, 18, 20), "version 2"),
+        ((3, 18, 20), "version 3"),
     ],
 )
 def test_a_header_past_the_limits_is_refused_before_decoding(

@@ -1,4 +1,4 @@
-"""Every tracer and mode gives the eager result, on both sides of each size where a route changes."""
+"""Every tracer and mode gives the eager result, on both sides of each route's least size."""
 
 import pytest
 import torch

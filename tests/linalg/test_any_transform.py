@@ -95,9 +95,5 @@ def test_a_bad_matrix_is_named(M, words):
 def test_a_matrix_is_a_tensor_of_one_frame(name):
     A = random(3, 4)
     for found, expected in zip(real_outputs(ALL[name](A)), real_outputs(ALL[name](A[None]))):
-        assert (
-            found.ndim == max(expected.ndim - 1, 0)
-            or name in ("norm", "lstsq, tall", "lstsq, ridge")
-            and found.ndim == 0
-        )
+        assert found.ndim == max(expected.ndim - 1, 0)
         assert_near(found.flatten(), expected.flatten())

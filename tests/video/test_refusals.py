@@ -90,10 +90,14 @@ def test_a_truncated_picture_says_so(tmp_path):
     assert "truncated" in refusal(tmp_path / "a.png")
 
 
-def test_a_change_of_frame_size_is_refused(tmp_path):
+def test_a_change_of_size_is_scaled_in_a_video_and_refused_in_a_folder(tmp_path):
     parts = [make(tmp_path / f"{width}.h264", ramp(6, 32, width)) for width in (48, 64)]
     (tmp_path / "joined.h264").write_bytes(b"".join(part.read_bytes() for part in parts))
-    assert "from 48x32 to 64x32 at frame 6" in refusal(tmp_path / "joined.h264")
+    with pytest.warns(UserWarning, match="64x32 are scaled to fit the first one's 48x32"):
+        frames = video.read(tmp_path / "joined.h264").frames
+    assert (
+        not frames[6:, :, :4].any() and (frames[6:, :, 4:28] - ramp(6, 24, 48)).abs().max() < 0.03
+    )
     for width in (4, 5):
         Image.new("RGB", (width, 3)).save(tmp_path / f"{width}.png")
     assert "5.png: the frame size changes from 4x3 to 5x3" in refusal(tmp_path)

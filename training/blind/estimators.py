@@ -17,6 +17,7 @@ from rbtorch.deblur._scenes import as_bytes, chance, log_uniform, pick, uniform
 from training.blind import scenes
 from training.scenes import random_shake
 
+_LEAST_STEEPNESS = 0.55
 _STILL_SIDE, _STILLS_A_TEXTURE = 288, 3
 
 Example = tuple[Tensor, Tensor]  # features, and the probability of each class
@@ -35,8 +36,14 @@ def _defocus_label(width: float, disk_share: float) -> Tensor:
     return torch.cat([torch.zeros(1), (1 - disk_share) * widths, disk_share * widths])
 
 
+def _is_in_focus(frame: Tensor) -> bool:
+    """A picture that is soft already would teach that a defocus is none."""
+    luma = frame.clamp(min=0).mean(0, keepdim=True)
+    return defocus.steepness(luma).quantile(0.9).item() > _LEAST_STEEPNESS
+
+
 def clip_examples(path: Path) -> tuple[Example, list[Example]]:
-    """One example for the shutter, and two for the defocus."""
+    """One example for the shutter, and two for the defocus if the scene is in focus."""
     clip = load_file(path)
     luma, (share, width, disk_share) = (
         (clip["blurred"] / 255).mean(1, True),
@@ -46,17 +53,16 @@ def clip_examples(path: Path) -> tuple[Example, list[Example]]:
     frames = [
         (defocus.defocus_features(luma[t]), _defocus_label(width, disk_share)) for t in (0, 4)
     ]
-    return (features, _bell(shutter.candidates(luma), share, shutter.LABEL_WIDTH)), frames
+    label = _bell(shutter.candidates(luma), share, shutter.LABEL_WIDTH)
+    return (features, label), frames * _is_in_focus(clip["sharp"][4] / 255)
 
 
 def _softened(frame: Tensor) -> Tensor:
     """Soft as sharp footage often is: by its lens, by enlargement, or by a shake."""
     if chance(0.25):
-        frame = scenes.defocused(frame, uniform(0.3, 0.75), False)
+        frame = scenes.defocused(frame, uniform(0.3, 0.65), False)
     elif chance(0.2):
-        small = F.interpolate(
-            frame, scale_factor=uniform(0.55, 0.9), mode="bicubic", antialias=True
-        )
+        small = F.interpolate(frame, scale_factor=uniform(0.6, 0.9), mode="bicubic", antialias=True)
         frame = F.interpolate(small, frame.shape[2:], mode="bicubic")
     if chance(0.15):
         kernel = random_shake()
@@ -73,8 +79,10 @@ def still_examples(pictures: list[Tensor]) -> list[Example]:
     image = cv2.resize(image, (len(image) // 2,) * 2, interpolation=cv2.INTER_AREA)
     side = len(image) // 16 * 16
     sharp = torch.from_numpy(image[:side, :side, :3]).movedim(-1, 0)[None]
+    if not _is_in_focus(sharp[0].clamp(0, 1) ** (1 / scenes.GAMMA if linear else 1)):
+        return []
     for _ in range(_STILLS_A_TEXTURE):
-        width, is_disk = log_uniform(1, 12 if chance(0.2) else 4.5) * chance(0.6), bool(pick(2))
+        width, is_disk = log_uniform(0.9, 12 if chance(0.2) else 4.5) * chance(0.6), bool(pick(2))
         frame = sharp if width and chance(0.5) else _softened(sharp)
         frame = scenes.through_a_lens(frame, width, is_disk) if width else frame
         frame = scenes.developed(frame.clamp(0, 1) ** (1 / scenes.GAMMA if linear else 1))

@@ -222,7 +222,7 @@ def defocused(frames: Tensor, width: float, is_disk: bool) -> Tensor:
 
 def through_a_lens(frames: Tensor, width: float, is_disk: bool) -> Tensor:
     """A real lens keeps some fine detail, by diffraction and where the scene is nearer to focus."""
-    return torch.lerp(defocused(frames, width, is_disk), frames, uniform(0.02, 0.2) * chance(0.45))
+    return torch.lerp(defocused(frames, width, is_disk), frames, uniform(0.02, 0.2) * chance(0.3))
 
 
 def _overlay(size: tuple[int, int]) -> tuple[Tensor, Tensor]:
@@ -266,7 +266,7 @@ def with_noise(frames: Tensor) -> Tensor:
 def developed(frames: Tensor) -> Tensor:
     """With noise, and sometimes with a camera's sharpening."""
     frames = with_noise(frames)
-    if chance(0.3):
+    if chance(0.15):
         frames = torch.lerp(frames, defocused(frames, uniform(0.6, 1.1), False), -uniform(0.2, 1))
     return frames
 

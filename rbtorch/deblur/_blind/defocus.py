@@ -57,10 +57,19 @@ def _edge_features(cuts: Tensor) -> list[Tensor]:
     return list(shares.aminmax(dim=1))
 
 
+def _sharpest_patches(luma: Tensor) -> Tensor:
+    corners = patches.best_patches(patches.texture(luma, 8).square(), 8, _PATCHES)
+    return patches.cut(luma, corners)[0]
+
+
+def steepness(luma: Tensor) -> Tensor:
+    """For each of the sharpest patches, its highest step over one pixel, over that over eight."""
+    return (_edge_features(_sharpest_patches(luma))[1][:, 0] + 2) / 4
+
+
 def defocus_features(luma: Tensor) -> Tensor:
     """``(patches, features)`` of a frame ``(1, H, W)``."""
-    corners = patches.best_patches(patches.texture(luma, 8).square(), 8, _PATCHES)
-    cuts = patches.cut(luma, corners)[0]
+    cuts = _sharpest_patches(luma)
     return torch.cat([*_spectral_features(cuts), *_edge_features(cuts)], 1)
 
 

@@ -1,0 +1,162 @@
+"""Pictures as cameras, scanners and editors save them."""
+
+import sys
+import warnings
+from fractions import Fraction
+from functools import cache
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from PIL import Image, ImageCms, ImageSequence
+
+from rbtorch import video
+from tests.video.files import as_arrays, ramp
+
+RGB = as_arrays(ramp(1))[0]
+DEEP = RGB.astype(np.uint16) * 257 + 3
+
+
+def pixels(path):
+    return video.read(path).frames.movedim(1, -1).numpy()
+
+
+@cache
+def swapped_profile():
+    """sRGB with its red and green primaries exchanged."""
+    profile = bytearray(ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes())
+    red, green = profile.index(b"rXYZ"), profile.index(b"gXYZ")
+    profile[red : red + 4], profile[green : green + 4] = b"gXYZ", b"rXYZ"
+    return bytes(profile)
+
+
+@pytest.mark.parametrize(
+    ("stored", "options", "expected"),
+    [
+        (DEEP, {"tile": (16, 16), "compression": "lzw"}, DEEP / 65535),
+        (DEEP.transpose(2, 0, 1), {"planarconfig": "separate", "byteorder": ">"}, DEEP / 65535),
+        (RGB.transpose(2, 0, 1), {"planarconfig": "separate", "bigtiff": True}, RGB / 255),
+        (np.float32(RGB / 255), {"compression": "zlib"}, RGB / 255),
+        (np.dstack([255 - RGB, 0 * RGB[..., 0]]), {"photometric": "separated"}, RGB / 255),
+        (255 - RGB[..., 0], {"photometric": "miniswhite"}, RGB[..., :1] / 255),
+        (RGB[..., 0] > 60, {"photometric": "minisblack"}, RGB[..., :1] > 60),
+        (
+            np.uint16(RGB[..., 0]) * 16,
+            {"bitspersample": 12, "photometric": "minisblack"},
+            RGB[..., :1] * (16 / 4095),
+        ),
+        (np.rot90(DEEP), {"extratags": [(274, "H", 1, 6)]}, DEEP / 65535),
+    ],
+    ids=[
+        "tiled",
+        "planar",
+        "BigTIFF",
+        "float",
+        "CMYK",
+        "white is zero",
+        "1 bit",
+        "12 bits",
+        "turned",
+    ],
+)
+def test_each_kind_of_tiff_is_read_right(stored, options, expected, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", stored, **{"photometric": "rgb"} | options)
+    with warnings.catch_warnings(action="error"):
+        assert np.abs(pixels(tmp_path / "a.tif")[0] - expected).max() < 1e-5
+
+
+def test_a_float_tiff_of_counts_says_how_it_is_scaled(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.float32(RGB), photometric="rgb")
+    with pytest.warns(UserWarning, match="255 is read as white"):
+        assert np.abs(pixels(tmp_path / "a.tif")[0] - RGB / 255).max() < 1e-5
+
+
+def test_a_tiff_stack_gives_every_page_but_no_thumbnail(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as file:
+        file.write(RGB[::4, ::4], subfiletype=1)
+        for page in as_arrays(ramp(3)):
+            file.write(page)
+    assert torch.equal(video.read(tmp_path / "a.tif").frames, ramp(3))
+    assert torch.equal(video.read(tmp_path, 1, 1).frames, ramp(3)[1:2])
+
+
+def test_heic_is_read_whole_or_names_the_extra(tmp_path, monkeypatch):
+    pillow_heif = pytest.importorskip("pillow_heif")
+    pillow_heif.from_pillow(Image.fromarray(RGB)).save(tmp_path / "a.HEIC", quality=95)
+    assert np.abs(pixels(tmp_path / "a.HEIC")[0] - RGB / 255).mean() < 0.01
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    with pytest.raises(ValueError, match=r"rbtorch\[heic\]"):
+        video.read(tmp_path / "a.HEIC")
+
+
+def test_a_folder_reads_every_kind_that_it_can_and_names_the_rest(tmp_path):
+    for name, kind in (("1.jfif", "JPEG"), ("2.gif", "GIF"), ("3.tga", "TGA"), ("4.pnm", "PPM")):
+        Image.fromarray(RGB).save(tmp_path / name, kind)
+    (tmp_path / "5.CR3").write_bytes(b"raw")
+    with pytest.warns(UserWarning, match=r"5\.CR3"):
+        assert np.abs(pixels(tmp_path) - RGB / 255).mean((1, 2, 3)).tolist() == pytest.approx(
+            [0] * 4, abs=0.02
+        )
+    with pytest.raises(ValueError, match="raw file"):
+        video.read(tmp_path / "5.CR3")
+
+
+@pytest.mark.parametrize("name", ["in.webp", "in.gif", "in.png"])
+def test_an_animation_keeps_its_delays_into_a_gif(name, tmp_path):
+    first, *rest = map(Image.fromarray, as_arrays(ramp(4)))
+    first.save(tmp_path / name, save_all=True, append_images=rest, duration=[100, 30, 100, 2000])
+    video.transform(tmp_path / name, tmp_path / "out.gif", iter)
+    with Image.open(tmp_path / "out.gif") as result:
+        assert [page.info["duration"] for page in ImageSequence.Iterator(result)] == [
+            100,
+            30,
+            100,
+            2000,
+        ]
+
+
+def test_a_fast_clip_makes_a_gif_that_browsers_play_at_speed(tmp_path):
+    with pytest.warns(UserWarning, match="at most 50 a second"):
+        video.write(tmp_path / "a.gif", ramp(24), fps=120)
+    with Image.open(tmp_path / "a.gif") as result:
+        delays = [page.info["duration"] for page in ImageSequence.Iterator(result)]
+    assert min(delays) >= 20 and sum(delays) == pytest.approx(200, abs=20)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".webp", ".tif", ".jpg"])
+def test_profile_exif_and_transparency_go_through_or_are_warned_of(suffix, tmp_path):
+    exif, alpha = Image.Exif(), np.uint8(np.arange(48) * 5)[None].repeat(32, 0)
+    exif[0x0112], exif[0x0110] = 6, "a camera"
+    exif.get_ifd(34665)[34855] = 400  # ISO
+    stored = Image.fromarray(np.rot90(np.dstack([RGB, alpha])))
+    stored.save(tmp_path / "in.png", exif=exif, icc_profile=swapped_profile())
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        video.transform(tmp_path / "in.png", tmp_path / f"out{suffix}", iter)
+    assert ["transparency" in str(warning.message) for warning in caught] == [True] * (
+        suffix == ".jpg"
+    )
+    with Image.open(tmp_path / f"out{suffix}") as result:
+        assert result.info["icc_profile"] == swapped_profile() and result.size == (48, 32)
+        assert (result.getexif()[0x0110], result.getexif().get(0x0112, 1)) == ("a camera", 1)
+        assert suffix == ".tif" or result.getexif().get_ifd(34665)[34855] == 400
+        assert suffix == ".jpg" or np.array_equal(np.array(result)[..., 3], alpha)
+
+
+def test_a_video_warns_only_of_a_profile_that_is_not_srgb(tmp_path):
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    for number, profile in enumerate((srgb, swapped_profile())):
+        Image.fromarray(RGB).save(tmp_path / "in.jpg", icc_profile=profile)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            video.transform(tmp_path / "in.jpg", tmp_path / f"{number}.mp4", iter)
+        assert len(caught) == number
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif"])
+def test_sixteen_bits_and_their_alpha_go_through_exactly(suffix, tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", np.dstack([DEEP, DEEP[..., 0]]), photometric="rgb")
+    video.transform(tmp_path / "in.tif", tmp_path / f"out{suffix}", iter)
+    clip = video.read(tmp_path / f"out{suffix}")
+    assert np.array_equal(np.rint(65535 * clip.frames[0].movedim(0, -1).numpy()), DEEP)
+    assert np.array_equal(np.rint(65535 * clip.details[0].alpha.numpy()), DEEP[..., 0])
+    assert clip.times == (Fraction(0),)
