@@ -9,7 +9,7 @@ from pathlib import Path
 import rbtorch as rb
 from benchmarks.common import Setting, machine
 
-MODULES = "peers", "small", "scaling", "layers", "paper", "deblurring", "recovery"
+MODULES = "peers", "small", "scaling", "layers", "paper", "blind", "deblurring", "recovery"
 SCRIPTS = "compression", "streaming"  # these have further options of their own
 
 
@@ -19,8 +19,8 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--clips", nargs=2, metavar="NAME", help="default: the first two")
     parser.add_argument("--only", nargs="+", choices=MODULES + SCRIPTS, default=MODULES + SCRIPTS)
-    parser.add_argument("--real-pair", type=Path, nargs=2, metavar=("SHARP", "BLURRED"))
     parser.add_argument("--ablation", type=Path, nargs=2, metavar=("RB", "REAL"), help="weights")
+    parser.add_argument("--high-rate", type=Path, nargs="+", metavar="CLIP", help="sharp, 240 fps")
     parser.add_argument("--tiny", action="store_true", help="a quick check on the sample clips")
     options = parser.parse_args()
     if options.tiny:
@@ -39,7 +39,7 @@ def parse() -> argparse.Namespace:
 def main() -> None:
     options = parse()
     options.out.mkdir(parents=True, exist_ok=True)
-    setting = Setting(options.paths, options.out, options.tiny, options.real_pair, options.ablation)
+    setting = Setting(options.paths, options.out, options.tiny, options.ablation, options.high_rate)
     print(machine())
     for name in options.only:
         if name in MODULES:

@@ -28,8 +28,8 @@ class Setting:
     clips: list[Path]
     out: Path
     tiny: bool
-    real_pair: list[Path] | None = None
     ablation: list[Path] | None = None
+    high_rate: list[Path] | None = None
 
     def frames(self, which: int, count: int, size: tuple[int, int] = (480, 854)) -> Tensor:
         """Resized if need be, and played forward and back if the clip is too short."""
@@ -41,7 +41,12 @@ class Setting:
         return mirrored(clip, 0, 0, count)
 
     def name(self, which: int) -> str:
-        return re.sub(r"[^\w .-]", "_", self.clips[which].stem)
+        return self.plain(self.clips[which].stem)
+
+    @staticmethod
+    def plain(name: str) -> str:
+        """Safe in a Markdown table."""
+        return re.sub(r"[^\w .-]", "_", name)
 
     def table(self, file: str, heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         lines = [heading, ["---"] * len(heading), *rows]

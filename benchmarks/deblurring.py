@@ -1,4 +1,4 @@
-"""The default filter under several blurs, fitted to one clip and scored on another."""
+"""The uniform filter under several blurs, fitted to one clip and scored on another."""
 
 import subprocess
 import sys
@@ -47,10 +47,14 @@ def _psnr(model: rb.deblur.Filter, sharp: Tensor, blurred: Tensor) -> str:
     return f"{rb.video.psnr(sharp, model.restore(blurred)):.2f}"
 
 
+def _fitted(sharp: Tensor, blurred: Tensor) -> rb.deblur.Filter:
+    return rb.deblur.fit(sharp, blurred, method="uniform").filter
+
+
 def conditions(setting: Setting) -> None:
     seen, unseen, rows = _scene(setting, 0, 22), _scene(setting, 1, 10), []
     for condition in CONDITIONS[-1:] if setting.tiny else CONDITIONS:
-        fitted, test = rb.deblur.fit(*shoot(seen, *condition)).filter, shoot(unseen, *condition)
+        fitted, test = _fitted(*shoot(seen, *condition)), shoot(unseen, *condition)
         classical = Deblurrer(fitted.blur, noise=fitted.noise, pretrained=False)
         scores = [_psnr(model, *test) for model in (classical, fitted, Deblurrer(condition[0]))]
         name = f"`{condition[0]}`, {condition[1]:.0%} noise" + ", H.264" * bool(condition[2])
@@ -63,7 +67,7 @@ def fine_tuning(setting: Setting) -> None:
     condition = CONDITIONS[1]
     pair = shoot(setting.frames(0, 34), *condition)
     test = shoot(_scene(setting, 1, 10), *condition)
-    steps, fitted = 1 if setting.tiny else 500, rb.deblur.fit(*pair).filter
+    steps, fitted = 1 if setting.tiny else 500, _fitted(*pair)
     tuned, history = rb.deblur.finetune(fitted, *pair, steps=steps)
     best = max(record.psnr for record in history)
     rows = [
@@ -91,15 +95,6 @@ def speed(setting: Setting) -> None:
     setting.table("deblur-speed", ("32 frames of 480p", "`fit`, s", "`deblur`, s a frame"), rows)
 
 
-def real_pair(setting: Setting, paths: list[Path]) -> None:
-    sharp, blurred = (rb.video.read(path, count=1).frames for path in paths)
-    (left, right), rows = zip(sharp.chunk(2, -1), blurred.chunk(2, -1)), []
-    model = rb.deblur.fit(*left).filter
-    for name, pair in (("left half, fitted", left), ("right half, unseen", right)):
-        rows.append((name, f"{rb.video.psnr(*pair):.2f}", _psnr(model, *pair)))
-    setting.table("deblur-real-pair", ("part", "blurred", "filtered"), rows)
-
-
 def ablation(setting: Setting, paths: list[Path]) -> None:
     rows = []
     for name, path in zip(("RB", "real"), paths):
@@ -121,7 +116,5 @@ def run(setting: Setting) -> None:
         conditions(setting)
         fine_tuning(setting)
         speed(setting)
-        if setting.real_pair:
-            real_pair(setting, setting.real_pair)
         if setting.ablation:
             ablation(setting, setting.ablation)

@@ -54,7 +54,7 @@ FITTERS: dict[str, Callable[[Tensor, Tensor], Filter]] = {
     "blurred input": lambda *_: lambda clip: clip,
     "the paper's RB filter": _fit_paper,
     "Hamilton-quaternion filter": _fit_quaternion,
-    "default filter": lambda *pair: rb.deblur.fit(*pair).filter.restore,
+    "uniform filter": lambda *pair: rb.deblur.fit(*pair, method="uniform").filter.restore,
 }
 
 

@@ -29,6 +29,7 @@ COMMANDS = {
     "compare": "compare {clip}.mp4 {clip}.mp4",
     "blur": "blur {clip}.mp4 {clip}-blurred.mp4 --blur gaussian:2 --force",
     "deblur": "deblur {clip}-blurred.mp4 {clip}-deblurred.mp4 --blur gaussian:2 --force",
+    "blind": "deblur {clip}.mp4 {clip}-sharpened.mp4 --shutter 0.8 --force",
 }
 
 

@@ -1,11 +1,15 @@
 import doctest
 import inspect
 import re
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
+import torch
 
 from docs import generate_api
+from rbtorch import RBTensor
+from rbtorch._functions import TABLE
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -50,6 +54,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", text(path), re.MULTILINE)
             assert anchor in {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}
+
+
+def test_the_page_of_tensors_lists_exactly_what_is_supported():
+    rows = re.findall(r"^\| [\w ]+ \| (`[^|]*) \|([^|]*)\|$", text(ROOT / "docs/tensors.md"), re.M)
+    functions, methods = (re.findall(r"`([\w.]+)`", " ".join(cells)) for cells in zip(*rows))
+    operators = {getattr(torch.Tensor, name) for name in ("add", "sub", "mul", "div")}
+    assert {attrgetter(name)(torch) for name in functions} == TABLE.keys() - operators
+    assert methods and all(hasattr(RBTensor, name) for name in methods)
 
 
 def test_the_api_reference_is_current():

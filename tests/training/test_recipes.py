@@ -9,7 +9,17 @@ import rbtorch as rb
 from tests.deblur.pairs import hand_held
 from tests.footage import photograph, real_clip
 from tests.processes import torchrun
-from training import finetune_filter, folder_tree, mixed_cnn, pretrain_prior
+from training import (
+    custom_prior,
+    finetune_filter,
+    folder_tree,
+    learned_transform,
+    mixed_cnn,
+    pretrain_prior,
+)
+from training.algebras import recipe as algebras
+from training.algebras.networks import QuaternionConv2d
+from training.algebras.tasks import mosaicked
 from training.blind import recipe as blind
 from training.config import load_config
 from training.layouts import find_pairs
@@ -110,6 +120,47 @@ def test_the_blind_recipe_goes_on_with_real_pairs_under_torchrun(tmp_path):
 def test_mixed_cnn_recipe_learns_to_denoise():
     before, after = mixed_cnn.train_denoiser(shipped("mixed_cnn", mixed_cnn, steps=100, width=4))
     assert after > before + 1
+
+
+def test_a_custom_prior_learns_and_its_file_opens(tmp_path):
+    rb.video.write(tmp_path / "clip", real_clip(8, 64, 64))
+    paths = {"output": str(tmp_path / "f"), "clip": str(tmp_path / "clip")}
+    config = shipped("custom_prior", custom_prior, steps=8, width=8, **paths)
+    before, after = custom_prior.train_prior(config)
+    assert after > before
+    empty = rb.deblur.Deblurrer(config.blur, prior=custom_prior.Prior(config.width))
+    assert rb.deblur.load(config.output, into=empty).prior.tail.weight.any()
+
+
+def test_only_the_learned_transforms_move(tmp_path):
+    rb.video.write(tmp_path / "clip", real_clip(6, 24, 24))
+    paths = dict.fromkeys(("train", "test"), str(tmp_path / "clip"))
+    sizes = {"frames": 4, "tile": 8, "stages": 2, "steps": 20}
+    config = shipped("learned_transform", learned_transform, **paths, **sizes)
+    scores = learned_transform.compare_transforms(config)
+    assert scores["learned from the DFT"] != scores["DFT"] > 15
+
+
+def test_the_algebras_are_compared_at_equal_parameters(tmp_path):
+    rb.video.write(tmp_path / "own", real_clip(2, 24, 24))
+    folders = dict.fromkeys(("pictures", "test"), str(tmp_path / "own"))
+    config = shipped("algebras", algebras, steps=2, crop=16, seeds=1, **folders)
+    rows = algebras.compare_algebras(config)[3:6]
+    ours, *others = (int(row[1].replace(",", "")) for row in rows)
+    assert [row[0] for row in rows] == ["RB", "quaternion", "real"]
+    assert others == pytest.approx([ours] * 2, rel=0.03)
+
+
+def test_the_quaternion_baseline_follows_hamiltons_table():
+    layer, units = QuaternionConv2d(1, 1, 1, 0), torch.eye(4)
+    for left, right, product in [(1, 2, units[3]), (2, 1, -units[3]), (2, 2, -units[0])]:
+        layer.weight.data[:] = units[left]
+        assert torch.equal(layer(units[right].view(1, 4, 1, 1)).flatten(), product)
+
+
+def test_demosaicking_starts_from_one_colour_a_pixel():
+    picture = torch.rand(1, 3, 6, 6)
+    assert ((mosaicked(picture) == picture).sum(1) == 1).all()
 
 
 @pytest.mark.parametrize("name", ["pretrain_prior", "ablation_rb", "ablation_real"])

@@ -116,7 +116,8 @@ def shutter_features(luma: Tensor, tracks: Tracks) -> list[Tensor]:
         if tracks.linked[t, 0]:
             flow, error = (F.avg_pool2d(x[t, 0], PATH_CELL // FLOW_CELL) for x in tracks[:2])
             found += [
-                _pair_features(luma[t : t + 2], velocities[t : t + 2], flow, error, n) for n in shrinks
+                _pair_features(luma[t : t + 2], velocities[t : t + 2], flow, error, n)
+                for n in shrinks
             ]
         features.append(torch.cat(found))
     return features

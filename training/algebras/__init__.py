@@ -1,0 +1,1 @@
+"""The comparison of real, quaternion and RB networks."""
