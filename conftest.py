@@ -1,5 +1,10 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import os
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    os.environ |= {"OMP_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive"}
+
 import pytest
 import torch
 from threadpoolctl import threadpool_limits

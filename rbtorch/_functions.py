@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from rbtorch._halves import by_halves, real_dtype
+from rbtorch._halves import by_halves, quotient, real_dtype
 
 Function = Callable[..., Any]
 
@@ -61,7 +61,7 @@ def register(cls: Any, own: dict[Any, Function]) -> None:
     TABLE[torch.add] = lambda a, b, *, alpha=1: _arithmetic(torch.add, a, b, alpha=alpha)
     TABLE[torch.sub] = lambda a, b, *, alpha=1: _arithmetic(torch.sub, a, b, alpha=alpha)
     TABLE[torch.mul] = lambda a, b: _arithmetic(torch.mul, a, b)
-    TABLE[torch.div] = lambda a, b: _arithmetic(torch.div, a, b)
+    TABLE[torch.div] = lambda a, b: _arithmetic(quotient, a, b)
     # With a plain tensor on the left, torch's operators arrive as its methods.
     for name in ("add", "sub", "mul", "div"):
         TABLE[getattr(Tensor, name)] = TABLE[getattr(torch, name)]

@@ -93,6 +93,15 @@ def independent(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     return first, second
 
 
+def quotient(dividend: Any, divisor: Any) -> Tensor:
+    """``torch.div``, whose own gradient squares the divisor and so leaves the range too soon."""
+    if isinstance(divisor, Tensor) and divisor.requires_grad:
+        size = divisor.detach().abs()
+        size = torch.where((size > 0) & size.isfinite(), size, 1)
+        return torch.div(dividend, divisor / size) / size
+    return torch.div(dividend, divisor)
+
+
 def by_halves(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """``function`` of the first halves of its RB arguments, and of the second, paired again.
 

@@ -15,6 +15,7 @@ from rbtorch._halves import (
     complex_dtype,
     independent,
     matching_pair,
+    quotient,
     shares_memory,
 )
 from rbtorch._kernels.backend import register_pair
@@ -165,10 +166,10 @@ class RBTensor:
         return self._zip(other, torch.mul)
 
     def __truediv__(self, other: Operand) -> "RBTensor":
-        return self._zip(other, torch.div)
+        return self._zip(other, quotient)
 
     def __rtruediv__(self, other: Operand) -> "RBTensor":
-        return self._zip(other, lambda c, x: torch.div(x, c))
+        return self._zip(other, lambda c, x: quotient(x, c))
 
     __radd__ = __add__
     __rmul__ = __mul__

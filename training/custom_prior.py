@@ -62,7 +62,7 @@ def train_prior(config: Config) -> tuple[float, float]:
     before = score()
     crops = rb.deblur.PairCrops(sharp[:-4], blurred[:-4], frames=3, size=(64, 64))
     sampler = RandomSampler(crops, replacement=True, num_samples=config.steps)
-    optimiser = torch.optim.Adam(model.priors.parameters(), config.lr)
+    optimiser = torch.optim.Adam(model.prior.parameters(), config.lr)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, config.steps)
     for target, crop in tqdm(DataLoader(crops, sampler=sampler), disable=None):
         model.zero_grad()

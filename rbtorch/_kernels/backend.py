@@ -1,13 +1,14 @@
 """Every private name of torch and every C call that rbtorch uses, each with a fallback.
 
-If a new torch fails, look here first. A missing name costs speed, never a wrong result.
+If a new torch fails, look here first. A missing name never gives a wrong result.
 """
 
 import ctypes
 import mmap
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from operator import attrgetter
@@ -99,6 +100,15 @@ def has_transforms() -> bool:
 def is_tracked(*args: object) -> bool:
     """Whether autograd or ``torch.func`` may be following any of these."""
     return any(isinstance(arg, Tensor) and arg.requires_grad for arg in args) or has_transforms()
+
+
+@contextmanager
+def lazy_views_resolved() -> Iterator[None]:
+    """Under a dispatch mode's handler, torch ignores the sign of ``x.conj()`` and its ``imag``."""
+    # No fallback: without these names, raising is the only alternative to a wrong result.
+    guard, keys = torch._C._SetExcludeDispatchKeyGuard, torch._C.DispatchKey
+    with guard(keys.Conjugate, False), guard(keys.Negative, False):
+        yield
 
 
 def forward_mode_depth() -> int:

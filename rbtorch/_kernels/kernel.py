@@ -15,6 +15,7 @@ from rbtorch._kernels.backend import (
     is_captured,
     is_observed,
     is_tracked,
+    lazy_views_resolved,
     values,
 )
 
@@ -101,18 +102,17 @@ _inside_operator = threading.local()
 
 
 def _register(kernel: type[Kernel], schema: str, vmap: Callable[..., Any]) -> Any:
+    def own(x: Tensor) -> Tensor:  # as promised by `shapes`, and no view of anything
+        return x.resolve_conj().clone(memory_format=torch.contiguous_format)
+
     def run(*args: Any) -> Any:
         before, _inside_operator.flag = getattr(_inside_operator, "flag", False), True
         try:
-            with torch.no_grad():
+            with torch.no_grad(), lazy_views_resolved():
                 results = kernel._run(*args)
+                return own(results) if isinstance(results, Tensor) else tuple(map(own, results))
         finally:
             _inside_operator.flag = before
-
-        def own(x: Tensor) -> Tensor:  # as promised by `shapes`, and no view of anything
-            return x.resolve_conj().clone(memory_format=torch.contiguous_format)
-
-        return own(results) if isinstance(results, Tensor) else tuple(map(own, results))
 
     name, _, signature = schema.partition("(")
     operator = torch.library.custom_op(

@@ -86,7 +86,7 @@ class LargeProduct(Kernel):
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """Differentiable ``a @ b`` with broadcasting."""
-    if a.shape[:-2] != b.shape[:-2]:
+    if a.ndim != b.ndim or a.shape[:-2] != b.shape[:-2]:
         # einsum folds the broadcast dimensions into the product; matmul would copy the operand.
         return torch.einsum("...ik,...kj->...ij", a, b)
     return LargeProduct.apply(a, b) if _suits_real_product(a, b) else a @ b

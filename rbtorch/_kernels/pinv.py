@@ -44,10 +44,12 @@ def _pinv_change(a: Tensor, x: Tensor, da: Tensor) -> Tensor:
     """``-X dA X + X X^H dA^H (I - A X) + (I - X A) dA^H X^H X``, never forming a long square."""
     if a.shape[-2] < a.shape[-1]:
         return _pinv_change(a.mH, x.mH, da.mH).mH
+    scale = unit_scale(a)  # two factors of the inverse would leave the range
+    a, x, da = a / scale, x * scale, da / scale
     inner = matmul(x, da)
     column_side = matmul(x, matmul(x.mH, da.mH - matmul(matmul(da.mH, a), x)))
     row_side = inner.mH - matmul(matmul(x, a), inner.mH)
-    return column_side + matmul(row_side - inner, x)
+    return (column_side + matmul(row_side - inner, x)) / scale
 
 
 def pinv(a: Tensor, rtol: float) -> Tensor:

@@ -17,9 +17,14 @@ _SHORT_TUBE = 64  # up to this length one matrix product beats a strided FFT
 _BLOCK_ENTRIES = 1 << 17
 
 
+def _length(x: Tensor, dim: int = -3) -> int:
+    """To ``torch.jit.trace`` a size is a tensor, whose reciprocal has only single precision."""
+    return int(x.shape[dim]) if torch.jit.is_tracing() else x.shape[dim]
+
+
 def _dct_by_fft(x: Tensor, dim: int, adjoint: bool) -> Tensor:
     x = torch.view_as_real(x.resolve_conj()).movedim(dim - 1, -1)
-    n = x.shape[-1]
+    n = _length(x, -1)
     k = torch.arange(n, dtype=x.dtype, device=x.device)
     twiddle = torch.polar((1 + k.clamp(max=1)).sqrt(), k * (-math.pi / (2 * n)))
     if adjoint:
@@ -43,7 +48,7 @@ def named_matrix(kind: str, n: int, adjoint: bool, scale: float, like: Tensor) -
 def _by_fft(x: Tensor, dim: int, kind: str, adjoint: bool, scale: float) -> Tensor:
     if kind == "dct":
         x = _dct_by_fft(x, dim, adjoint)
-    elif adjoint and scale == 1 / x.shape[dim]:
+    elif adjoint and scale == 1 / _length(x, dim):
         return torch.fft.ifft(x, dim=dim)
     else:
         x = torch.fft.ifft(x, dim=dim, norm="forward") if adjoint else torch.fft.fft(x, dim=dim)
@@ -51,7 +56,7 @@ def _by_fft(x: Tensor, dim: int, kind: str, adjoint: bool, scale: float) -> Tens
 
 
 def _whole(x: Tensor, kind: str, adjoint: bool, scale: float) -> Tensor:
-    n = x.shape[-3]
+    n = _length(x)
     if x.numel() == 0 or (n == 1 and scale == 1):  # MKL refuses an empty batch
         return x.clone()
     if kind == "dct" and n <= _SHORT_TUBE:
@@ -155,7 +160,7 @@ def invert_overwriting(stack: Tensor, kind: str) -> tuple[Tensor, ...]:
 
 
 def invert_and_unstack(stack: Tensor, kind: str) -> tuple[Tensor, ...]:
-    scale = 1 / stack.shape[-3]
+    scale = 1 / _length(stack)
     if _is_large(stack):
         return _Split.apply(kind, scale, stack)
     whole = _whole(stack, kind, True, scale)

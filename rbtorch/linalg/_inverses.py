@@ -8,7 +8,7 @@ from rbtorch._kernels.backend import values
 from rbtorch._kernels.kernel import checked
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.svd import svdvals
-from rbtorch._kernels.tolerance import above_cutoff
+from rbtorch._kernels.tolerance import above_cutoff, unit_scale
 from rbtorch.linalg._arguments import cutoff_fraction, finite_spectrum, operation, require_square
 from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform, from_spectrum
@@ -68,7 +68,7 @@ def pinv(A: RBTensor, *, rtol: float | None = None, transform: Transform = "dft"
 
 def null_projector(a: Tensor, rtol: float | None) -> Tensor:
     """``I − a† a`` for each slice."""
-    identity = torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
+    a, identity = a / unit_scale(a), torch.eye(a.shape[-1], dtype=a.dtype, device=a.device)
     rough = identity - matmul(kernels.pinv(a, cutoff_fraction(a, rtol)), a)
     # Rounding noise must not pass for rank. Squaring shrinks it; at full rank it is all there is.
     nullity = rough.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1)

@@ -85,7 +85,7 @@ def test_the_result_on_new_input_is_the_eager_one(observer, size):
 
 
 @pytest.mark.parametrize(
-    "observer", ["jit.trace", "export", "compile", "default device", "autocast"]
+    "observer", ["jit.trace", "export", "compile", "dispatch mode", "default device", "autocast"]
 )
 @pytest.mark.parametrize("name", ALL)
 def test_every_operation_and_its_gradient_are_the_eager_ones(name, observer):

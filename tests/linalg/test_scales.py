@@ -13,6 +13,9 @@ SCALES = [1e-20, 1e-10, 1e10, 1e20]
 # These square their input or add a constant to it, so the result itself leaves the range.
 SQUARING = {"elementwise", "matmul", "matmul, dct", "solve, hermitian", "svt, weighted"}
 OPERATIONS = {name: ALL[name] for name in ALL if name not in SQUARING} | {
+    # In the table, `free` grows with A, and its rounding error then swamps the solution.
+    "lstsq": lambda A: la.lstsq(A, A[..., :2].conj(), free=(A / A.conj()).mH[..., :2]).solution,
+    "solve": lambda A: la.solve(A, A[..., :1].conj()),
     "quotients": lambda A: (1 / A, A / A.conj(), A.abs(), A.sqrt()),
     "lstsq, ridge": lambda A: la.lstsq(A, A.conj(), ridge=torch.zeros(())).solution,
     "relu and gelu": lambda A: (functional.relu(A), functional.gelu(A)),
