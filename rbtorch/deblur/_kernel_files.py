@@ -25,8 +25,10 @@ def _text(path: Path) -> str:
 
 def _table(path: Path) -> np.ndarray:
     """A row a line. Lines of words above it, such as a title or column names, are skipped."""
-    lines = [
-        re.sub(r"#.*|^\s*%.*|[\"'\[\]\u200b\ufeff]", "", line).replace("\u2212", "-").strip()
+    lines = [  # a spreadsheet's #DIV/0! is no comment
+        re.sub(r"#(?![A-Z/0]+[!?]|N/A).*|^\s*%.*|[\"'\[\]\u200b\ufeff]", "", line)
+        .replace("\u2212", "-")
+        .strip()
         for line in _text(path).splitlines()
     ]
     numeric = [
@@ -44,7 +46,7 @@ def _table(path: Path) -> np.ndarray:
         is_heading = (
             not rows
             and wrong
-            and (len(wrong) > len(cells) / 2 or re.search(r"[^\W\d_]{3}", line))
+            and len(wrong) >= len(cells) / 2
             and not re.search(r"(?i)\b(nan|inf)\b", line)
         )
         if wrong and not is_heading:

@@ -75,3 +75,10 @@ def test_an_origin_in_the_corner_is_centred_and_a_shift_is_warned_of(side, tmp_p
     assert_near(space[middle, middle], torch.tensor(KERNEL).float(), 1e-6)
     with pytest.warns(UserWarning, match="shifts the picture"):
         Blur.from_spec(tmp_path / "shifted.npy")
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "about 0.1"])
+def test_a_first_row_with_one_bad_cell_is_not_taken_for_a_heading(cell, tmp_path):
+    (tmp_path / "k.csv").write_text(f"{cell},0.1,0.1\n0.1,0.2,0.1\n0.1,0.1,0.1\n")
+    with pytest.raises(ValueError, match="line 1 has"):
+        Blur.from_spec(str(tmp_path / "k.csv"))
