@@ -74,7 +74,7 @@ def test_real_motion_gets_the_blind_filter_which_still_has_a_blur(tmp_path):
 
 def test_where_every_filter_does_harm_the_result_changes_nothing():
     sharp, blurred = shoot()
-    sharp[-1] = blurred[-1] + 0.001
+    sharp[-1] = blurred[-1] + 1e-5  # any change to this frame is for the worse
     with pytest.warns(UserWarning, match="does not help"):
         result = fit(sharp, blurred)
     assert result.psnr_after == result.psnr_before
