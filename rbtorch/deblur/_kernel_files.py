@@ -59,7 +59,8 @@ def _table(path: Path) -> np.ndarray:
     for number, row in rows.items():
         if len(row) != width:
             raise ValueError(
-                f"{path}: line {number} has {len(row)} numbers, but the first row {width}"
+                f"{path}: line {number} has {len(row)} numbers, but the first row {width}; "
+                "save only the numbers, with no index column"
             )
     table = np.array(list(rows.values()))
     # As pandas saves it: columns and rows numbered from zero.

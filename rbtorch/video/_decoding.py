@@ -16,6 +16,7 @@ from torch.nn import functional as F
 from rbtorch.video._arguments import check_size
 from rbtorch.video._container import best_video, open_input, start_time
 from rbtorch.video._info import DEFAULT_FPS, Details, Frame, Info
+from rbtorch.video._picture_files import plays
 from rbtorch.video._rgb import Converter, bit_depth, color_tags, is_untagged
 from rbtorch.video._truncation import is_truncated
 
@@ -47,6 +48,7 @@ class VideoFile:
                 has_audio=bool(container.streams.audio),
                 is_untagged=is_untagged(frame),
                 is_interlaced=frame.interlaced_frame,
+                plays=plays(self.path) if container.format.name in ("gif", "apng") else 0,
             )
 
     def count(self, stop: int) -> int:
@@ -140,13 +142,15 @@ class _Clock:
     def __init__(self, container: InputContainer, stream: av.VideoStream, rate: Fraction) -> None:
         self.origin, self.period = start_time(container), 1 / rate
         # AVI has only decoding times, which B-frames put out of order.
-        self.trusted = not (container.format.name == "avi" and stream.has_b_frames)
+        self.is_avi = container.format.name == "avi"
+        self.trusted = not (self.is_avi and stream.has_b_frames)
         self.previous: Fraction | None = None
 
     def tick(self, frame: av.VideoFrame) -> Fraction:
         time = Fraction(0) if self.previous is None else self.previous + self.period
-        if self.trusted and frame.pts is not None and frame.time_base:
-            stamp = frame.pts * Fraction(frame.time_base) - self.origin
+        ticks = frame.dts if self.is_avi else frame.pts
+        if self.trusted and ticks is not None and frame.time_base:
+            stamp = ticks * Fraction(frame.time_base) - self.origin
             if self.previous is None or stamp > self.previous:
                 time = max(stamp, Fraction(0))
             elif stamp < self.previous - _RESTART:  # as where recordings were joined

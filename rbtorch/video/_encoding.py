@@ -49,7 +49,11 @@ class VideoEncoder:
             self._matrix = _yuv.assumed_matrix(info.height, info.width)
         self._tick, self._last_pts = _time_base(muxer, info.fps), -1
         with ExitStack() as stack, self._plain_errors():
-            self._output = stack.enter_context(av.open(local_url(path), "w", format=muxer))
+            repeats = {"loop": str(-1 if info.plays == 1 else min(max(info.plays - 1, 0), 65535))}
+            options = repeats if muxer == "gif" else {}
+            self._output = stack.enter_context(
+                av.open(local_url(path), "w", format=muxer, container_options=options)
+            )
             self._stream = self._add_stream(info, crf)
             self._audio = None
             if audio is not None:

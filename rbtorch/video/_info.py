@@ -41,6 +41,7 @@ class Info:
         is_untagged: whether it is Y'CbCr that names no matrix. A copy then names none either.
         is_interlaced: whether its first frame is marked as two fields.
         icc_profile: the colour profile of its first picture.
+        plays: how many times an animation plays; 0 is for ever.
     """
 
     height: int
@@ -54,6 +55,7 @@ class Info:
     is_untagged: bool = False
     is_interlaced: bool = False
     icc_profile: bytes | None = field(default=None, repr=False)
+    plays: int = field(default=0, repr=False)
 
 
 class Details(NamedTuple):
@@ -65,6 +67,8 @@ class Details(NamedTuple):
         alpha: its opacity ``(H, W)`` from 0 to 1, unless it is all opaque.
         icc_profile: its colour profile.
         exif: its EXIF data.
+        dpi: its resolution in print, across and down.
+        gamma: the one that a PNG states, if it has no colour profile.
     """
 
     duration: Fraction | None = None
@@ -72,6 +76,8 @@ class Details(NamedTuple):
     alpha: Tensor | None = None
     icc_profile: bytes | None = None
     exif: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    gamma: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

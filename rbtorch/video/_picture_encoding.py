@@ -61,13 +61,15 @@ class PictureEncoder:
             )
         self._count += 1
         suffix, is_deep = file.suffix.lower(), planes[0].itemsize > 1
-        unheld = {}
+        unheld: dict[str, None] = {}
         if suffix in (".bmp", ".ppm"):
             unheld = {"alpha": None, "icc_profile": None, "exif": None}
         elif suffix in _JPEG:
             unheld = {"alpha": None}
         elif suffix in _TIFF and is_deep:
             unheld = {"exif": None}
+        if suffix != ".png":
+            unheld["gamma"] = None
         for loss in losses(details, unheld):
             self._lose(loss)
         details = details._replace(**unheld)
@@ -101,12 +103,19 @@ def _save(file: Path, pixels: np.ndarray, details: Details) -> None:
 
         extra = ["unassalpha"] * (pixels.shape[2] - 3)
         tifffile.imwrite(
-            file, pixels, photometric="rgb", extrasamples=extra, iccprofile=details.icc_profile
+            file,
+            pixels,
+            photometric="rgb",
+            extrasamples=extra,
+            iccprofile=details.icc_profile,
+            resolution=details.dpi,
         )
     else:
         options = {"quality": 95, "subsampling": 0} if file.suffix.lower() not in _TIFF else {}
         metadata = {
-            name: value for name in ("icc_profile", "exif") if (value := getattr(details, name))
+            name: value
+            for name in ("icc_profile", "exif", "dpi")
+            if (value := getattr(details, name))
         }
         Image.fromarray(pixels).save(file, None, **options, **metadata)
 
@@ -124,5 +133,11 @@ def _png(pixels: np.ndarray, details: Details) -> bytes:
         chunks.append(b"iCCPprofile\0\0" + zlib.compress(details.icc_profile))
     if details.exif:
         chunks.append(b"eXIf" + details.exif.removeprefix(b"Exif\0\0"))
+    if details.gamma:
+        chunks.append(b"gAMA" + struct.pack(">I", round(1e5 * details.gamma)))
+    if details.dpi:
+        chunks.append(b"pHYs" + struct.pack(">IIB", *(round(n / 0.0254) for n in details.dpi), 1))
+        if content[_PNG_HEADER_END + 4 :].startswith(b"pHYs"):  # FFmpeg's own, of 21 bytes
+            content = content[:_PNG_HEADER_END] + content[_PNG_HEADER_END + 21 :]
     framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
     return content[:_PNG_HEADER_END] + b"".join(framed) + content[_PNG_HEADER_END:]

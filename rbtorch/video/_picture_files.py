@@ -126,6 +126,8 @@ def pages(path: Path) -> Iterator[Page]:
 def _page(samples: np.ndarray, orientation: int, details: Details) -> Page:
     """``samples`` is ``(H, W, C)``: grey or RGB, each with or without alpha."""
     samples = samples.swapaxes(0, 1) if orientation in (5, 6, 7, 8) else samples
+    if details.dpi and not all(1 < value < 65536 for value in details.dpi):
+        details = details._replace(dpi=None)
     planes = np.flip(samples, _FLIPS.get(orientation, ())).transpose(2, 0, 1)
     colours = planes[:3] if len(planes) > 2 else planes[:1].repeat(3, 0)
     if len(planes) in (2, 4) and planes[-1].min() < np.iinfo(planes.dtype).max:
@@ -150,6 +152,22 @@ def _exif(image: Image.Image) -> bytes | None:
     except (TypeError, ValueError, struct.error):  # a camera's tag of the wrong type
         warnings.warn("EXIF data that breaks the standard is left out", stacklevel=2)
         return None
+
+
+def _dpi(image: Image.Image) -> tuple[float, float] | None:
+    across, down = map(float, image.info.get("dpi", (0, 0)))
+    return (across, down) if across > 1 and down > 1 else None
+
+
+def plays(path: Path) -> int:
+    """A GIF counts its repeats, and plays once without a count; other animations count plays."""
+    if _head(path).startswith(_TIFF_MARKS):
+        return 0
+    with _plain_errors(path), _pillow(path) as image:
+        loop = image.info.get("loop")
+        if image.format != "GIF":
+            return loop or 0
+        return 1 if loop is None else loop and loop + 1
 
 
 def _as_rgb(image: Image.Image, profile: bytes | None) -> Image.Image:
@@ -192,7 +210,8 @@ def _pillow_pages(path: Path) -> Iterator[Page]:
         for page in ImageSequence.Iterator(image) if is_animated else [image]:
             profile, samples = page.info.get("icc_profile"), _deep_samples(path, page)
             samples = np.array(_as_rgb(page, profile)) if samples is None else samples
-            details = Details(name=path.name, icc_profile=profile, exif=_exif(page))
+            gamma = None if profile or "srgb" in page.info else page.info.get("gamma")
+            details = Details(None, path.name, None, profile, _exif(page), _dpi(page), gamma)
             if is_animated:
                 delay = round(page.info.get("duration", 0))
                 is_too_short = delay < _LEAST_DELAY and (image.format == "GIF" or not delay)
@@ -229,6 +248,10 @@ def _tiff_pages(path: Path) -> Iterator[Page]:
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
+        if (tiff.is_imagej or tiff.is_ome) and "C" in tiff.series[0].axes:
+            warnings.warn(
+                f"{path}: its channels are read as frames; for colour, save it as RGB", stacklevel=2
+            )
         for page in _full_pages(tiff):
             check_size(path, page.imagelength, page.imagewidth)
             if any(
@@ -237,13 +260,16 @@ def _tiff_pages(path: Path) -> Iterator[Page]:
             ):
                 raise EOFError("its data ends early")
             profile = page.tags.valueof("InterColorProfile")
-            details = Details(name=path.name, icc_profile=profile, exif=_tiff_exif(path))
+            dpi = page.get_resolution("inch") if page.resolutionunit in (2, 3) else None
+            details = Details(None, path.name, None, profile, _tiff_exif(path), dpi)
             yield _page(
                 _tiff_samples(path, page, profile), page.tags.valueof(_ORIENTATION, 1), details
             )
 
 
 def _tiff_exif(path: Path) -> bytes | None:
+    if _head(path).startswith(b"MM\0+"):  # Pillow takes big-endian BigTIFF for corrupt
+        return None
     try:
         with _pillow(path) as image:
             return _exif(image)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from rbtorch._files import PICTURE_SUFFIXES, UNREAD_PICTURE_SUFFIXES
 from rbtorch.video._info import DEFAULT_FPS, Frame, Info
-from rbtorch.video._picture_files import page_sizes, pages
+from rbtorch.video._picture_files import page_sizes, pages, plays
 
 
 def picture_files(folder: Path) -> list[Path]:
@@ -54,6 +54,7 @@ class Pictures:
             estimated_frames=count,
             bit_depth=8 * pixels.element_size(),
             icc_profile=details.icc_profile,
+            plays=plays(self.files[0]) if len(self.files) == 1 else 0,
         )
 
     def count(self, stop: int) -> int:
@@ -66,7 +67,7 @@ class Pictures:
             if size != (first := sizes[start][1]):
                 raise ValueError(
                     f"{file}: the frame size changes from {first[1]}x{first[0]} "
-                    f"to {size[1]}x{size[0]}"
+                    f"to {size[1]}x{size[0]}; give the pictures one at a time"
                 )
         index, time = 0, Fraction(0)
         for file, group in itertools.groupby(file for file, _ in sizes):

@@ -36,5 +36,6 @@ def losses(details: Details, unheld: Collection[str]) -> list[str]:
         and not is_srgb(details.icc_profile)
         and "the colour profile",
         "exif": details.exif and "the EXIF data",
+        "gamma": details.gamma and abs(details.gamma * 2.2 - 1) > 0.05 and "the gamma",
     }
     return [words for name, words in lost.items() if name in unheld and isinstance(words, str)]

@@ -90,6 +90,7 @@ class Writer:
         if self._suffix and self._suffix not in {*_MUXERS, *WRITTEN_PICTURE_SUFFIXES}:
             raise ValueError(
                 f"{path}: cannot write {self._suffix!r}; use {', '.join(_MUXERS)}, "
+                "for one picture .png, .jpg or .tif, "
                 "or for a folder of PNG frames, no suffix or a closing /"
             )
         if not (isinstance(crf, int) and 0 <= crf <= 51):
@@ -162,7 +163,9 @@ class Writer:
             profile = self._like.icc_profile if self._like else None
             own = details[index] if details else Details(icc_profile=profile)
             if self._suffix in _MUXERS or (own.alpha is not None and own.alpha.shape != self._size):
-                unheld = ("alpha", "icc_profile") if self._suffix in _MUXERS else ("alpha",)
+                unheld = (
+                    ("alpha", "icc_profile", "gamma") if self._suffix in _MUXERS else ("alpha",)
+                )
                 for loss in losses(own, unheld):
                     self._lose(loss)
                 own = own._replace(alpha=None)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from PIL import Image, ImageCms, ImageSequence
+from PIL import Image, ImageCms, ImageSequence, PngImagePlugin
 
 from rbtorch import video
 from tests.video.files import as_arrays, ramp
@@ -160,3 +160,52 @@ def test_sixteen_bits_and_their_alpha_go_through_exactly(suffix, tmp_path):
     assert np.array_equal(np.rint(65535 * clip.frames[0].movedim(0, -1).numpy()), DEEP)
     assert np.array_equal(np.rint(65535 * clip.details[0].alpha.numpy()), DEEP[..., 0])
     assert clip.times == (Fraction(0),)
+
+
+@pytest.mark.parametrize("source", [".png", ".tif", ".jpg"])
+@pytest.mark.parametrize("target", [".png", ".tif", ".jpg"])
+def test_a_scan_keeps_its_resolution(source, target, tmp_path):
+    Image.fromarray(RGB).save(tmp_path / f"a{source}", dpi=(600, 300))
+    video.transform(tmp_path / f"a{source}", tmp_path / f"b{target}", iter)
+    with Image.open(tmp_path / f"b{target}") as copy:
+        assert [round(float(value)) for value in copy.info["dpi"]] == [600, 300]
+
+
+def test_a_pngs_gamma_is_kept_or_warned_of(tmp_path):
+    (chunks := PngImagePlugin.PngInfo()).add(b"gAMA", (100_000).to_bytes(4))
+    Image.fromarray(RGB).save(tmp_path / "a.png", pnginfo=chunks)
+    video.transform(tmp_path / "a.png", tmp_path / "b.png", iter)
+    with Image.open(tmp_path / "b.png") as copy:
+        assert copy.info["gamma"] == 1
+    with pytest.warns(UserWarning, match="gamma is left out"):
+        video.transform(tmp_path / "a.png", tmp_path / "b.jpg", iter)
+
+
+@pytest.mark.parametrize("options", [{}, {"loop": 0}, {"loop": 2}])
+def test_a_gif_plays_as_often_as_it_did(options, tmp_path):
+    first, *rest = map(Image.fromarray, as_arrays(ramp(3)))
+    first.save(tmp_path / "a.gif", save_all=True, append_images=rest, duration=100, **options)
+    video.transform(tmp_path / "a.gif", tmp_path / "b.gif", iter)
+    with Image.open(tmp_path / "b.gif") as copy:
+        assert copy.info.get("loop") == options.get("loop")
+
+
+def test_channels_read_as_frames_are_warned_of_and_a_bigtiff_is_not(tmp_path):
+    tifffile.imwrite(
+        tmp_path / "a.tif",
+        RGB.transpose(2, 0, 1),
+        imagej=True,
+        photometric="minisblack",
+        metadata={"axes": "CYX"},
+    )
+    with pytest.warns(UserWarning, match="channels are read as frames"):
+        video.read(tmp_path / "a.tif")
+    tifffile.imwrite(tmp_path / "b.tif", RGB, byteorder=">", bigtiff=True)
+    with warnings.catch_warnings(action="error"):
+        assert np.allclose(255 * pixels(tmp_path / "b.tif")[0], RGB)
+
+
+def test_a_variable_rate_survives_avi(tmp_path):
+    times = [Fraction(n, 25) for n in (0, 1, 8, 18)]
+    video.write(tmp_path / "a.avi", ramp(4), fps=25, times=times)
+    assert list(video.read(tmp_path / "a.avi").times) == times
