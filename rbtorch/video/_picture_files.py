@@ -252,7 +252,8 @@ def _tiff_pages(path: Path) -> Iterator[Page]:
             warnings.warn(
                 f"{path}: its channels are read as frames; for colour, save it as RGB", stacklevel=2
             )
-        for page in _full_pages(tiff):
+        full_pages, exif = _full_pages(tiff), _tiff_exif(path)
+        for page in full_pages:
             check_size(path, page.imagelength, page.imagewidth)
             if any(
                 start + n > tiff.filehandle.size
@@ -261,7 +262,7 @@ def _tiff_pages(path: Path) -> Iterator[Page]:
                 raise EOFError("its data ends early")
             profile = page.tags.valueof("InterColorProfile")
             dpi = page.get_resolution("inch") if page.resolutionunit in (2, 3) else None
-            details = Details(None, path.name, None, profile, _tiff_exif(path), dpi)
+            details = Details(name=path.name, icc_profile=profile, exif=exif, dpi=dpi)
             yield _page(
                 _tiff_samples(path, page, profile), page.tags.valueof(_ORIENTATION, 1), details
             )
