@@ -13,8 +13,12 @@ LABELS = {
     "randomized": "rank {k}, randomized",
     "backward": "rank {k}, randomized, forward and backward",
     "exact": "rank {k}, exact",
+    "real": "rank {k}, exact, of a real tensor",
+    "svt": "singular value thresholding",
     "svd": "thin Ht-SVD",
     "pinv": "pinv",
+    "letterboxed": "pinv, letterboxed",
+    "still": "pinv, still",
     "filter": "filter fit",
     "product": "Ht-product",
 }
@@ -30,19 +34,30 @@ def _limits(tiny: bool) -> tuple[float, float]:
     return 64 * n**3 / min(products), 2 * source.nbytes / copy
 
 
-def _textbook_operations(m: int, n: int, k: int) -> dict[str, float]:
-    """Real operations for one complex m × n slice, m <= n, by the counts of Golub and Van Loan."""
-    qr, sketch = 2 * n * m**2 - 2 * m**3 / 3, 2 * m * n * (k + max(10, 0.4 * k))
-    real = {
-        "randomized": 6 * sketch,
-        "backward": 17 * sketch,
-        "exact": qr + 12 * m**3,
+def _textbook_operations(m: int, n: int, frames: int, k: int) -> dict[str, float]:
+    """Real operations for m × n slices, m <= n, by the counts of Golub and Van Loan.
+
+    Truncation and thresholding count only the Gram matrix and a projection of rank k.
+    """
+
+    def qr(rows: float) -> float:
+        return 2 * n * rows**2 - 2 * rows**3 / 3
+
+    sketch, leading = 2 * m * n * (k + max(10, 0.4 * k)), n * m**2 + 4 * m * n * k
+    of_slice = {
+        "randomized": 4.5 * sketch + 2 * m * n * k,
+        "backward": 16.5 * sketch,
+        "exact": leading,
+        "real": leading * (frames // 2 + 1) / (2 * frames),
+        "svt": leading,
         "svd": 6 * n * m**2 + 20 * m**3,
-        "pinv": 2 * qr + n * m**2,
-        "filter": qr + 4 * n * m**2 - m**3,
+        "pinv": 2 * qr(m) + n * m**2,
+        "letterboxed": 2 * qr(0.75 * m) + n * (0.75 * m) ** 2,
+        "still": (2 * qr(m) + n * m**2) / frames,
+        "filter": qr(m) + 4 * n * m**2 - m**3,
         "product": 2 * n * m**2,
     }
-    return {name: 4 * count for name, count in real.items()}
+    return {name: 8 * frames * count for name, count in of_slice.items()}
 
 
 def _operations(setting: Setting, sharp: Tensor, blurred: Tensor) -> None:
@@ -52,10 +67,10 @@ def _operations(setting: Setting, sharp: Tensor, blurred: Tensor) -> None:
         k = k // 10 if setting.tiny else k
         sides = baselines.with_rbtorch, baselines.with_plain_torch, baselines.with_numpy
         ours, plain, numpy = (side(sharp, blurred, k) for side in sides)
-        counts = _textbook_operations(*sorted(sharp.shape[-2:]), k)
+        counts = _textbook_operations(*sorted(sharp.shape[-2:]), len(sharp), k)
         for name in names:
             mine, theirs = race(ours[name], plain[name])
-            limit = max(2 * len(sharp) * counts[name] / flops, 2 * sharp.nbytes / bandwidth)
+            limit = max(counts[name] / flops, 2 * sharp.nbytes / bandwidth)
             paper = f"{timed(numpy[name]):.1f}" if name in numpy else ""
             times = f"{mine:.2f}", f"{theirs:.2f}", f"{theirs / mine:.1f}×", paper
             rows.append((LABELS[name].format(k=k), *times, f"{mine / limit:.1f}×"))
@@ -71,9 +86,16 @@ def _randomized(setting: Setting, sharp: Tensor) -> None:
             rb.video.psnr(sharp, rb.to_rgb(rb.linalg.low_rank(A, k, method=method)))
             for method in ("exact", "randomized")
         )
+        theirs = rb.video.psnr(sharp, baselines.plain_randomized(sharp, k))
         memory = time_and_memory(lambda k=k: rb.linalg.low_rank(A, k, method="randomized"))[1]
-        rows.append((k, f"{exact - rough:.3f}", f"{memory / (2 * A.c1.nbytes):.2f}×"))
-    heading = "rank", "dB lost to exact", "peak memory added, over the RB tensor's size"
+        losses = f"{exact - rough:.3f}", f"{exact - theirs:.3f}"
+        rows.append((k, *losses, f"{memory / (2 * A.c1.nbytes):.2f}×"))
+    heading = (
+        "rank",
+        "dB lost to exact",
+        "by plain torch",
+        "peak memory added, over the RB tensor's size",
+    )
     setting.table("randomized", heading, rows)
 
 

@@ -17,7 +17,7 @@ ROUTES = {
     "colour by frames": Route("color:for_each", lambda A: A),
     "tubes in blocks": Route("_kernels.tubes:_in_blocks", la.dft),
     "real product": Route("_kernels.backend:real_product", lambda A: A @ A.mH),
-    "gram matrix": Route("_kernels.svd:_left_by_gram", lambda A: la.low_rank(A, 1)),
+    "gram matrix": Route("_kernels.leading:_by_gram", lambda A: la.low_rank(A, 1)),
 }
 
 

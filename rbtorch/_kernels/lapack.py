@@ -28,7 +28,8 @@ def _jittered(a: Tensor) -> Tensor:
 def _squares_leave_the_range(a: Tensor) -> bool:
     if not a.numel():
         return False
-    pairs = torch.view_as_real(a.conj() if a.is_conj() else a)
+    plain = a.conj() if a.is_conj() else a
+    pairs = torch.view_as_real(plain) if a.is_complex() else plain[..., None]
     sizes = pairs.abs().amax((1, 2, 3)).tolist()
     return any(size > 1e16 or 0 < size < 1e-16 for size in sizes)
 
@@ -57,6 +58,16 @@ geqrf = _guarded(torch.geqrf)
 eigh = _guarded(torch.linalg.eigh)
 _svd = _guarded(lambda a: torch.linalg.svd(a, full_matrices=False))
 _svdvals = _guarded(lambda a: [torch.linalg.svdvals(a)])
+
+
+def rough_basis(a: Tensor) -> Tensor:
+    """Well-conditioned columns with the span of ``a``, by Cholesky QR where that is safe."""
+    squares = a.mH @ a
+    r, failures = torch.linalg.cholesky_ex(squares, upper=True)
+    pivots, lengths = (x.diagonal(dim1=-2, dim2=-1).real for x in (r, squares))
+    if failures.any() or not (pivots.square() > 1e3 * torch.finfo(a.dtype).eps * lengths).all():
+        return qr(a)[0]
+    return torch.linalg.solve_triangular(r, a, upper=True, left=False)
 
 
 def triangular_factor(a: Tensor) -> Tensor:

@@ -12,12 +12,16 @@ from rbtorch._kernels.workers import map_matrices
 _LEAST_MULTIPLICATIONS = 2_000_000
 
 
+def _is_large(a: Tensor, b: Tensor) -> bool:
+    size = a.shape[-2] * a.shape[-1] * b.shape[-1]
+    return backend.is_tuned(a, b) and size >= _LEAST_MULTIPLICATIONS
+
+
 def _suits_real_product(a: Tensor, b: Tensor) -> bool:
     """On AMD processors oneDNN's real product runs at twice the rate of MKL's complex one."""
     return (
-        backend.is_tuned(a, b)
+        _is_large(a, b)
         and backend.has_fast_real_product()
-        and a.shape[-2] * a.shape[-1] * b.shape[-1] >= _LEAST_MULTIPLICATIONS
         and a.dtype == torch.complex64
         and bool(torch.backends.mkldnn.enabled)
     )
@@ -51,10 +55,38 @@ def _one_product(a: Tensor, b: Tensor) -> Tensor:
 def product(a: Tensor, b: Tensor) -> Tensor:
     """``a @ b`` for a chunk ``(count, m, k)`` inside a kernel. Not differentiable."""
     if not len(a) or not _suits_real_product(a, b):
-        return a @ b
+        # Torch would copy an operand to conjugate it, so conjugate the two smaller matrices.
+        large = max(a, b, key=torch.numel)
+        is_thin = 4 * min(a.shape[-2], b.shape[-1]) <= a.shape[-1]
+        return (a.conj() @ b.conj()).conj().resolve_conj() if large.is_conj() and is_thin else a @ b
     if len(a) == 1:
         return _one_product(a[0], b[0])[None]
     return torch.stack([_one_product(*pair) for pair in zip(a, b)])
+
+
+def real_times_complex(a: Tensor, b: Tensor) -> Tensor:
+    """``product`` for a real ``a``, in half the multiplications."""
+    if len(b) and _suits_real_product(b.mT, a.mT):
+        return torch.stack([_real_product(*pair) for pair in zip(a, b.resolve_conj())])
+    pairs = torch.view_as_real(b.resolve_conj()).flatten(-2)
+    return torch.view_as_complex((a.contiguous() @ pairs).unflatten(-1, (-1, 2)))
+
+
+def gram(a: Tensor) -> Tensor:
+    """``a @ a.mH`` of a chunk, for half the multiplications. Not differentiable.
+
+    The real part is symmetric and the imaginary part skew, so one real product holds their sum.
+    """
+    if not a.is_complex():
+        return a @ a.mT
+    a = a.resolve_conj().contiguous()
+    turned, plain = (torch.view_as_real(x).flatten(-2) for x in (a * (0.5 - 0.5j), a))
+    if _suits_real_product(a, a.mT):
+        both = torch.stack([backend.real_product(*pair) for pair in zip(turned, plain)])
+    else:
+        both = turned @ plain.mT
+    mirrored = both.mT.contiguous()
+    return torch.complex(both + mirrored, both - mirrored)
 
 
 class LargeProduct(Kernel):
@@ -89,4 +121,4 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     if a.ndim != b.ndim or a.shape[:-2] != b.shape[:-2]:
         # einsum folds the broadcast dimensions into the product; matmul would copy the operand.
         return torch.einsum("...ik,...kj->...ij", a, b)
-    return LargeProduct.apply(a, b) if _suits_real_product(a, b) else a @ b
+    return LargeProduct.apply(a, b) if _is_large(a, b) else a @ b

@@ -1,41 +1,43 @@
 """``A† B`` by QR. Only a triangular factor that may be rank deficient goes through the SVD."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from rbtorch._kernels import lapack
+from rbtorch._kernels.backend import empty
 from rbtorch._kernels.matmul import matmul, product
-from rbtorch._kernels.tolerance import frobenius, largest, reciprocal
-from rbtorch._kernels.workers import map_matrices
+from rbtorch._kernels.redundancy import Core, copy_to_twins, cut, paste
+from rbtorch._kernels.tolerance import frobenius, largest, norm_ceiling, reciprocal
+from rbtorch._kernels.workers import has_large_frames, map_matrices
 
 _SMALL = 64
 _DELICATE = 3e4  # a condition number
 _PROBES, _POWER_STEPS = 4, 16
 
 
-def _inverse_norm_bound(t: Tensor, upper: bool) -> Tensor:
-    """An upper bound on ``1 / σ_min`` of triangular matrices; NaN or Inf if they are singular."""
+def _inverse_norm_bound(t: Tensor, upper: bool, enough: Tensor) -> Tensor:
+    """An upper bound on ``1 / σ_min`` of triangular matrices; NaN or Inf if they are singular.
+
+    It is tightened only until it is under ``enough``.
+    """
     n = t.shape[-1]
     if n <= _SMALL:
         identity = torch.eye(n, dtype=t.dtype, device=t.device)
         return frobenius(torch.linalg.solve_triangular(t, identity, upper=upper))
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(n, _PROBES, dtype=t.dtype, device="cpu", generator=generator).to(t.device)
-    sides = (t, upper), (t.mH.resolve_conj(), not upper)
-    log_growth = torch.zeros(len(t), dtype=t.real.dtype, device=t.device)
-    for step in range(_POWER_STEPS):
-        matrix, is_upper = sides[step % 2]
-        x = torch.linalg.solve_triangular(matrix, x, upper=is_upper)
-        size = frobenius(x)
-        x, log_growth = x / size[:, None, None], log_growth + size.log()
     # The growth is at least σ_min^-steps times the probes' length along the weakest direction,
     # and four Gaussian probes fall under 0.25 with a probability below 1e-6.
-    return (log_growth / _POWER_STEPS).exp() * 4 ** (1 / _POWER_STEPS)
-
-
-def _substitute(upper: bool, t: Tensor, c: Tensor) -> list[Tensor]:
-    x = torch.linalg.solve_triangular(t, c, upper=upper)
-    return [x, frobenius(t), _inverse_norm_bound(t, upper)]
+    log_growth = t.real.new_full((len(t),), math.log(4))
+    for steps in range(1, _POWER_STEPS + 1):
+        x = torch.linalg.solve_triangular(t, x, upper=upper, left=steps % 2 == 1).mH
+        size = frobenius(x)
+        x, log_growth = x / size[:, None, None], log_growth + size.log()
+        if ((bound := (log_growth / steps).exp()) < enough).all():
+            break
+    return bound
 
 
 def _spectral_norm_floor(a: Tensor) -> list[Tensor]:
@@ -46,9 +48,15 @@ def _spectral_norm_floor(a: Tensor) -> list[Tensor]:
 
 def _solve_triangular(t: Tensor, c: Tensor, upper: bool, rtol: float) -> tuple[Tensor, Tensor]:
     """``X = T† C`` and the norm of each ``T X - C``."""
-    x, norms, inverse_norms = map_matrices(lambda *chunks: _substitute(upper, *chunks), t, c)
-    margin = rtol * largest(norms[..., None])[..., 0] * inverse_norms
-    doubtful = ~((norms > 0) & (inverse_norms > 0) & (margin < 1))  # underflow proves nothing
+
+    def solve(t: Tensor, c: Tensor, enough: Tensor) -> list[Tensor]:
+        x = torch.linalg.solve_triangular(t, c, upper=upper)
+        return [x, _inverse_norm_bound(t, upper, enough)]
+
+    norms = frobenius(t)
+    enough = 1 / (rtol * largest(norms[..., None])[..., 0]).expand_as(norms)
+    x, bounds = map_matrices(solve, t, c, enough)
+    doubtful = ~((norms > 0) & (bounds > 0) & (bounds < enough))  # underflow proves nothing
     misfits = torch.zeros_like(norms)
     if doubtful.any():
         # The cut-off needs the largest singular value, so take in every block that may hold it.
@@ -94,10 +102,7 @@ def _rotate(a: Tensor, b: Tensor) -> list[Tensor]:
     return [reflectors[:, :n].mT.tril().mT, rotated[:, :n], frobenius(rotated[:, n:])]
 
 
-def minimum_norm_solution(a: Tensor, b: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
-    """``X = A† B`` and the norm of each ``A X - B``. Not differentiable."""
-    if not a.numel():
-        return a.new_empty(*a.shape[:-2], a.shape[-1], b.shape[-1]), frobenius(b)
+def _solution(a: Tensor, b: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
     if a.shape[-2] >= a.shape[-1]:
         r, rotated, outside = map_matrices(_rotate, a, b)
         x, dropped = _solve_triangular(r, rotated, True, rtol)
@@ -108,11 +113,54 @@ def minimum_norm_solution(a: Tensor, b: Tensor, rtol: float) -> tuple[Tensor, Te
     return matmul(q.conj(), x), dropped
 
 
+def _inverse(a: Tensor, rtol: float) -> Tensor:
+    if a.shape[-2] < a.shape[-1]:
+        return _inverse(a.mT, rtol).mT.detach()
+    q, r = map_matrices(lapack.qr, a)
+    return _solve_triangular(r, q.mH, True, rtol)[0]
+
+
+def _is_under_the_cutoff(a: Tensor, rtol: float) -> Tensor:
+    """True only for slices of which no singular value can count, as most of a still clip's."""
+    floor = largest(map_matrices(_spectral_norm_floor, a[..., :1, :, :])[0][..., None])[..., 0]
+    # One row is cheap to measure, and mostly settles it.
+    is_under = norm_ceiling(a[..., a.shape[-2] // 2, None, :]) < rtol * floor
+    return norm_ceiling(a) < rtol * floor if is_under.any() else is_under
+
+
+def _core(a: Tensor, rtol: float, *others: Tensor) -> Core | None:
+    if a.ndim < 4 or not has_large_frames(a):
+        return None
+    return Core.find(a, _is_under_the_cutoff(a, rtol), *others)
+
+
+def minimum_norm_solution(a: Tensor, b: Tensor, rtol: float) -> tuple[Tensor, Tensor]:
+    """``X = A† B`` and the norm of each ``A X - B``. Not differentiable."""
+    shape = (*a.shape[:-2], a.shape[-1], b.shape[-1])
+    if not a.numel():
+        return a.new_empty(shape), frobenius(b)
+    if (core := _core(a, rtol, b)) is None:
+        return _solution(a, b, rtol)
+    x, misfits = empty(shape, a.dtype, a.device).zero_(), frobenius(b)
+    unreached = frobenius(b[..., ~core.rows, :])
+    for slices in core.slices():
+        parts = cut(a, slices, core.rows, core.columns), cut(b, slices, core.rows, None)
+        solved, inside = _solution(*parts, rtol)
+        paste(x, solved, slices, core.columns, None)
+        misfits.view(-1)[slices] = torch.hypot(inside[0], unreached.view(-1)[slices])
+    copy_to_twins(core.twins, a.ndim - 2, x, misfits)
+    return x, misfits
+
+
 def pseudo_inverse(a: Tensor, rtol: float) -> Tensor:
     """``A†``. Not differentiable."""
     if not a.numel():
         return torch.empty_like(a.mT)
-    if a.shape[-2] < a.shape[-1]:
-        return pseudo_inverse(a.mT, rtol).mT.detach()
-    q, r = map_matrices(lapack.qr, a)
-    return _solve_triangular(r, q.mH, True, rtol)[0]
+    if (core := _core(a, rtol)) is None:
+        return _inverse(a, rtol)
+    x = empty(a.mT.shape, a.dtype, a.device).zero_()
+    for slices in core.slices():
+        solved = _inverse(cut(a, slices, core.rows, core.columns), rtol)
+        paste(x, solved, slices, core.columns, core.rows)
+    copy_to_twins(core.twins, a.ndim - 2, x)
+    return x

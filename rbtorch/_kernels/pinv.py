@@ -92,7 +92,7 @@ class LeastSquares(Kernel):
         refuse_nested_forward_mode("lstsq")
         (a, b, x, misfit), (da, db, _) = ctx.saved_tensors, tangents
         inverse = pinv(a, ctx.rtol)
-        scale = unit_scale(a)
+        scale = unit_scale(a)  # the inverse's change alone could leave the range
         dx = matmul(_pinv_change(a, inverse, da * scale), b / scale) + matmul(inverse, db)
         direction = (b - matmul(a, x)) * _inverse_or_zero(misfit)[..., None, None]
         return dx, (direction.conj() * (db - matmul(da, x))).real.sum((-2, -1))

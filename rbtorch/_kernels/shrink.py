@@ -10,10 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rbtorch._kernels.backend import is_captured, is_tracked
 from rbtorch._kernels.kernel import Kernel, refuse_nested_forward_mode, save
+from rbtorch._kernels.leading import shrink_leading
 from rbtorch._kernels.matmul import matmul
-from rbtorch._kernels.svd import left_svd, svdvals
+from rbtorch._kernels.svd import LARGE_SIDE, left_svd, svdvals
 from rbtorch._kernels.tolerance import largest, rank_rtol, reciprocal, tie_width
+from rbtorch._kernels.workers import has_large_frames
 
 _NAME = "low_rank, svt and truncate"
 
@@ -116,5 +119,28 @@ def keep(a: Tensor, choose: Callable[[Tensor], Tensor], k: int = 0) -> Tensor:
     return Shrink.apply(a, u, s, torch.where(choose(s), torch.zeros_like(s), torch.inf))
 
 
+def _needs_only_the_kept(a: Tensor, *others: Tensor) -> bool:
+    """A derivative needs the dropped values too."""
+    is_large = has_large_frames(a) and min(a.shape[-2:]) >= LARGE_SIDE and a.numel() > 0
+    return is_large and not is_tracked(a, *others)
+
+
+def shrink_evenly(a: Tensor, thresholds: Tensor) -> Tensor:
+    """With one threshold ``(*, 1, 1)`` for each batch item."""
+    if _needs_only_the_kept(a, thresholds) and thresholds.all():
+        return shrink_leading(a, min(a.shape[-2:]), thresholds)
+    return shrink(a, lambda _: thresholds[..., None])
+
+
+def leading_factors(basis: Tensor, core: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Two factors of ``basis @ keep_leading(core, k)``, as narrow as a derivative allows."""
+    if is_captured() or is_tracked(basis, core):
+        return basis, keep_leading(core, k)
+    u = left_svd(core, k)[0][..., :k]
+    return matmul(basis, u), matmul(u.mH, core)
+
+
 def keep_leading(a: Tensor, k: int) -> Tensor:
+    if k and _needs_only_the_kept(a):
+        return shrink_leading(a, k, a.real.new_zeros(()))
     return keep(a, lambda s: torch.arange(s.shape[-1], device=s.device) < k, k)

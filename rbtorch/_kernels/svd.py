@@ -9,8 +9,9 @@ from torch import Tensor
 from rbtorch._kernels import lapack
 from rbtorch._kernels.backend import is_captured, is_tracked, is_tuned
 from rbtorch._kernels.kernel import Kernel, new, refuse_nested_forward_mode, save
-from rbtorch._kernels.matmul import matmul, product
+from rbtorch._kernels.matmul import gram, matmul, product
 from rbtorch._kernels.phase import column_phases
+from rbtorch._kernels.redundancy import map_slices
 from rbtorch._kernels.tolerance import (
     above_cutoff,
     frobenius,
@@ -19,9 +20,8 @@ from rbtorch._kernels.tolerance import (
     reciprocal,
     tie_width,
 )
-from rbtorch._kernels.workers import map_matrices
 
-_LARGE_SIDE = 128
+LARGE_SIDE = 128
 
 
 def _real_where_possible(function: lapack.Routine, a: Tensor) -> Sequence[Tensor]:
@@ -47,16 +47,23 @@ def _left_of_wide(a: Tensor) -> Sequence[Tensor]:
 def _left_by_gram(a: Tensor) -> Sequence[Tensor]:
     size = frobenius(a)[:, None, None]
     unit = (a * (1 / size).nan_to_num(0, 0)).nan_to_num_()
-    squares, u = lapack.eigh(product(unit, unit.mH))
+    squares, u = lapack.eigh(gram(unit))
     return u.flip(-1), squares.flip(-1).clamp(min=0).sqrt() * size[:, 0]
 
 
-class _LeftSVD(Kernel):
-    """The Gram matrix is twice as fast, but moves a cut as an error of ``eps s_1² / 2 s_k`` would.
+def gram_is_doubtful(first: Tensor, cut: Tensor, used: torch.dtype, wanted: torch.dtype) -> Tensor:
+    """The Gram matrix moves a cut as an error of ``eps s_1² / 2 s_k`` would.
 
-    It serves the blocks for which that is within the rounding error of the largest block.
+    It serves the slices for which that is within the rounding error of the largest slice.
     """
+    eps = torch.finfo(used).eps
+    first, cut = first.double(), cut.double()
+    allowed = 4 * torch.finfo(wanted).eps / eps * largest(first.nan_to_num(0)[..., None])[..., 0]
+    # Under about √eps of the first value, it no longer tells the cut's size.
+    return ~((first * (first / allowed) <= cut) & (cut >= 30 * eps**0.5 * first) | (first == 0))
 
+
+class _LeftSVD(Kernel):
     name, schema = "left_svd", "left_svd(Tensor a, int k) -> (Tensor, Tensor)"
 
     @staticmethod
@@ -65,13 +72,11 @@ class _LeftSVD(Kernel):
 
     @staticmethod
     def forward(a: Tensor, k: int) -> tuple[Tensor, ...]:
-        if not is_tuned(a) or a.shape[-2] < _LARGE_SIDE or k == 0:
-            return map_matrices(lambda chunk: _real_where_possible(_left_of_wide, chunk), a)
-        u, s = map_matrices(_left_by_gram, a)
-        first, cut = s[..., 0], s[..., k - 1]
-        # Under a hundredth of the first value, the Gram matrix no longer tells the cut's size.
-        doubtful = ~((4 * cut * largest(s)[..., 0] > first * first) & (cut > 0.01 * first))
-        doubtful |= ~((first > 1e-12) & (first < 1e12))  # the squares may have left the range
+        if not is_tuned(a) or a.shape[-1] < LARGE_SIDE or k == 0:
+            return map_slices(lambda chunk: _real_where_possible(_left_of_wide, chunk), a)
+        u, s = map_slices(_left_by_gram, a)
+        doubtful = gram_is_doubtful(s[..., 0], s[..., k - 1], a.dtype, a.dtype)
+        doubtful |= ~((s[..., 0] > 1e-12) & (s[..., 0] < 1e12))  # the squares may be out of range
         u[doubtful], s[doubtful] = _LeftSVD.forward(a[doubtful], 0)
         return u, s
 
@@ -98,7 +103,7 @@ def _svd_in_convention(a: Tensor) -> Sequence[Tensor]:
 def _is_long(a: Tensor) -> bool:
     """Whether to start with QR ourselves, so that the last step can be the faster product."""
     m, n = a.shape[-2:]
-    return 2 * m >= 3 * n and n >= _LARGE_SIDE and is_tuned(a) and bool(a.imag[:, -1, -1].all())
+    return 2 * m >= 3 * n and n >= LARGE_SIDE and is_tuned(a) and bool(a.imag[:, -1, -1].all())
 
 
 class SVD(Kernel):
@@ -113,7 +118,7 @@ class SVD(Kernel):
 
     @staticmethod
     def forward(a: Tensor) -> tuple[Tensor, ...]:
-        return map_matrices(_svd_in_convention, a)
+        return map_slices(_svd_in_convention, a)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, ...]) -> None:
@@ -159,9 +164,7 @@ def fix_phases(u: Tensor, vh: Tensor) -> tuple[Tensor, Tensor]:
 def svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Thin SVD under the phase convention, so that any loss has a true gradient."""
     u, s, vh = SVD.apply(a)
-    if is_captured() or is_tracked(
-        a
-    ):  # the values are in the convention already; this puts it in the graph
+    if is_captured() or is_tracked(a):  # the values stay; this puts the convention in the graph
         u, vh = fix_phases(u, vh)
     return u, s, vh
 
@@ -179,7 +182,7 @@ class SingularValues(Kernel):
     def forward(a: Tensor, known: Tensor | None) -> Tensor:
         if known is not None:
             return known.clone()
-        return map_matrices(lapack.svdvals, a)[0]
+        return map_slices(lapack.svdvals, a)[0]
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor | None], output: Tensor) -> None:

@@ -20,12 +20,22 @@ def safe_norm(x: Tensor, dims: tuple[int, ...]) -> Tensor:
     return torch.where(squares == 0, 1, squares).sqrt() * (squares != 0) * size.squeeze(dims)
 
 
+def _unscaled_norm(a: Tensor) -> Tensor:
+    """Real pairs are much faster to reduce than complex numbers."""
+    plain = a.conj() if a.is_conj() else a
+    rows = torch.view_as_real(plain.mT if plain.stride(-2) == 1 else plain)
+    return torch.linalg.vector_norm(torch.linalg.vector_norm(rows, dim=(-2, -1)), dim=-1)
+
+
+def norm_ceiling(a: Tensor) -> Tensor:
+    """``frobenius`` in one pass, also for zeros: too large only where squares leave the range."""
+    return _unscaled_norm(a) + math.sqrt(2 * a.shape[-2:].numel() * torch.finfo(a.dtype).tiny)
+
+
 def frobenius(a: Tensor) -> Tensor:
-    """The norm of each matrix. Real pairs are much faster to reduce than complex numbers."""
+    """The norm of each matrix."""
     if is_tuned(a) and a.numel() and max(a.shape[-2:]) <= _LONGEST_PLAIN_SUM:
-        plain = a.conj() if a.is_conj() else a
-        rows = torch.view_as_real(plain.mT if plain.stride(-2) == 1 else plain)
-        norms = torch.linalg.vector_norm(torch.linalg.vector_norm(rows, dim=(-2, -1)), dim=-1)
+        norms = _unscaled_norm(a)
         least, most = (bound.item() for bound in values(norms).detach().aminmax())
         limits = torch.finfo(a.dtype)
         if limits.tiny**0.5 / limits.eps < least and most < limits.max**0.5:

@@ -107,29 +107,42 @@ def _room_for(count: int, part: Tensor) -> Tensor:
     return empty((count, *part.shape[1:]), part.dtype, part.device)
 
 
-def map_matrices(function: Callable[..., Sequence[Tensor]], *stacks: Tensor) -> tuple[Tensor, ...]:
+def map_matrices(
+    function: Callable[..., Sequence[Tensor]],
+    *stacks: Tensor,
+    where: Tensor | None = None,
+    into: Sequence[Tensor] = (),
+) -> tuple[Tensor, ...]:
     """``function(*stacks)``, computed in chunks along the batch. Not differentiable.
 
     The first stack has shape ``(*batch, m, n)``; the others and the results start with ``batch``.
+    With the mask ``where``, the other results are left unset, or as they were in ``into``.
     """
     *batch, m, n = stacks[0].shape
     count = stacks[0].shape[:-2].numel()
     flat = [stack.detach().reshape(count, *stack.shape[len(batch) :]) for stack in stacks]
-    results: list[Tensor] = []
-    if not is_tuned(stacks[0]) or count * m * n * min(m, n) < _LEAST_WORK:
+    results = [result.view(count, *result.shape[len(batch) :]) for result in into]
+    is_small = not is_tuned(stacks[0]) or count * m * n * min(m, n) < _LEAST_WORK
+    if is_small and where is None and not into:
         results.extend(function(*flat))
     else:
-        step = max(1, min(_CHUNK_ENTRIES // (m * n), count // torch.get_num_threads()))
+        step = max(1, min(_CHUNK_ENTRIES // max(m * n, 1), count // torch.get_num_threads()))
+        chunks: list[slice | Tensor] = [slice(at, at + step) for at in range(0, count, step)]
+        if where is not None:
+            chosen = where.flatten().nonzero()[:, 0]
+            chunks = [slice(at, at + 1) for at in chosen.tolist()]
+            if (is_small or step > 1) and chunks:
+                chunks = [*chosen.split(count if is_small else step)]
         lock = threading.Lock()
 
-        def compute(start: int) -> None:
-            parts = function(*(stack[start : start + step] for stack in flat))
+        def compute(chunk: slice | Tensor) -> None:
+            parts = function(*(stack[chunk] for stack in flat))
             with lock:
                 if not results:
                     results.extend(_room_for(count, part) for part in parts)
             for result, part in zip(results, parts):
-                result[start : start + step] = part
+                result[chunk] = part
 
-        for_each(compute, range(0, count, step))
+        for_each(compute, chunks)
     # detach: autograd forbids in-place changes to views that a custom function returns.
     return tuple(result.reshape((*batch, *result.shape[1:])).detach() for result in results)

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from rbtorch._checks import require_choice, require_count, require_non_negative
 from rbtorch._kernels.matmul import matmul
-from rbtorch._kernels.shrink import keep, keep_leading, shrink
-from rbtorch._kernels.subspace import dominant_range
+from rbtorch._kernels.shrink import keep, keep_leading, leading_factors, shrink, shrink_evenly
+from rbtorch._kernels.subspace import project_on_range
 from rbtorch._kernels.svd import SVD, fix_phases
 from rbtorch.linalg._arguments import (
     batch_weight,
     broadcasts_to,
     finite_spectrum,
+    from_own_spectrum,
     non_negative,
     operation,
 )
@@ -49,8 +50,7 @@ def _reduced(
     a = finite_spectrum(A, transform)
     if method == "exact" or k == 0 or k + oversample >= min(a.shape[-2:]):
         return a, None, a
-    basis = dominant_range(a, k + oversample, iterations, generator)
-    return a, basis, matmul(basis.mH, a)
+    return a, *project_on_range(a, k + oversample, iterations, generator)
 
 
 @operation
@@ -84,10 +84,10 @@ def low_rank(
         tensor(3)
     """
     a, basis, core = _reduced(A, k, method, oversample, iterations, generator, transform)
-    core = keep_leading(core, k)
     if basis is None:
-        return from_spectrum(core, transform=transform)
-    return paired(*resolve_for(transform, A).inverse_of_product(basis, core, spare=a))
+        return from_own_spectrum(keep_leading(a, k), transform)
+    factors = leading_factors(basis, core, k)
+    return paired(*resolve_for(transform, A).inverse_of_product(*factors, spare=a))
 
 
 @operation
@@ -134,10 +134,11 @@ def svt(
         True
     """
     a = finite_spectrum(A, transform)
+    if not callable(threshold):
+        shrunk = shrink_evenly(a, batch_weight("threshold", threshold, a)[..., None, None])
+        return from_own_spectrum(shrunk, transform)
 
     def thresholds(s: Tensor) -> Tensor:
-        if not callable(threshold):
-            return batch_weight("threshold", threshold, a)[..., None, None, None]
         chosen = threshold(s)
         if not isinstance(chosen, Tensor) or not broadcasts_to(chosen.shape, s.shape):
             raise ValueError(

@@ -11,8 +11,8 @@ from rbtorch._checks import require_non_negative
 from rbtorch._kernels.backend import values
 from rbtorch._kernels.kernel import checked, has_values, sum_is_finite
 from rbtorch._kernels.tolerance import rank_rtol
-from rbtorch.tensor import RBTensor
-from rbtorch.transforms import Transform, require_third_order, resolve_for, to_spectrum
+from rbtorch.tensor import RBTensor, paired
+from rbtorch.transforms import Transform, require_third_order, resolve, resolve_for, to_spectrum
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -95,6 +95,12 @@ def finite_spectrum(A: RBTensor, transform: Transform, name: str = "A") -> Tenso
         )
 
     return checked(slices, ~slices.isfinite().all(), message, error)
+
+
+def from_own_spectrum(slices: Tensor, transform: Transform) -> RBTensor:
+    """``from_spectrum`` of slices that nothing else holds, so that their memory can be reused."""
+    tubes = resolve(transform, slices.shape[-3], slices)
+    return paired(*(tubes.inverse_overwriting if slices.is_contiguous() else tubes.inverse)(slices))
 
 
 def cutoff_fraction(slices: Tensor, rtol: float | None) -> float:

@@ -9,7 +9,13 @@ from rbtorch._kernels.kernel import checked
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.svd import svdvals
 from rbtorch._kernels.tolerance import above_cutoff, unit_scale
-from rbtorch.linalg._arguments import cutoff_fraction, finite_spectrum, operation, require_square
+from rbtorch.linalg._arguments import (
+    cutoff_fraction,
+    finite_spectrum,
+    from_own_spectrum,
+    operation,
+    require_square,
+)
 from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform, from_spectrum
 
@@ -63,7 +69,7 @@ def pinv(A: RBTensor, *, rtol: float | None = None, transform: Transform = "dft"
         True
     """
     a = finite_spectrum(A, transform)
-    return from_spectrum(kernels.pinv(a, cutoff_fraction(a, rtol)), transform=transform)
+    return from_own_spectrum(kernels.pinv(a, cutoff_fraction(a, rtol)), transform)
 
 
 def null_projector(a: Tensor, rtol: float | None) -> Tensor:

@@ -34,10 +34,14 @@ def test_the_quaternion_filter_recovers_a_planted_one():
 
 
 def test_plain_torch_and_numpy_compute_what_rbtorch_does():
-    pair = torch.rand(2, 3, 3, 4, 6, dtype=torch.float64)
+    pair = torch.rand(2, 3, 3, 8, 10, dtype=torch.float64)
     sides = baselines.with_rbtorch, baselines.with_plain_torch, baselines.with_numpy
     ours, plain, numpy = (side(*pair, 2) for side in sides)
-    assert_near(ours["exact"](), plain["exact"]())
+    for name in ("exact", "randomized", "svt"):
+        assert_near(ours[name](), plain[name]())
+    assert_near(ours["real"]().components()[..., 0], plain["real"]())
+    for name in ("still", "letterboxed"):  # torch's cut-off is each slice's own, so it keeps noise
+        assert_near(rb.transforms.to_spectrum(ours[name]())[:, 0], plain[name]().sum(1))
     assert_near(ours["exact"](), rb.to_rgb(rb.RBTensor(*torch.from_numpy(numpy["exact"]()[0]))))
     for name in ("pinv", "filter", "product"):
         expected = ours[name]()[0] if name == "filter" else ours[name]()

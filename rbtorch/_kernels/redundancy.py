@@ -1,0 +1,167 @@
+"""Work that a tensor's structure makes needless: repeated slices, and rows and columns of zeros.
+
+Only a kernel's forward pass may use this, so its derivatives stay those of the general map.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import compress, product
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from rbtorch._kernels.tolerance import frobenius, norm_ceiling
+from rbtorch._kernels.workers import for_each, has_large_frames, map_matrices
+
+Twin = tuple[int, int, bool]  # a slice, the earlier one that it repeats, and whether conjugated
+
+_PROBE_STRIDE = 37
+_ROUNDING_ERRORS = 2  # the transform itself errs by about one, of the largest slice
+
+
+def _candidates(items: int, tubes: int) -> list[Twin]:
+    """Equal halves repeat each other. Under the DFT, a real half mirrors itself."""
+    twins = []
+    for start, t in product(range(0, 2 * tubes * items, 2 * tubes), range(tubes)):
+        twins.append((start + tubes + t, start + t, False))
+        if 2 * t > tubes:
+            twins += [(half + t, half + tubes - t, True) for half in (start, start + tubes)]
+    return twins
+
+
+def _tolerances(stack: Tensor) -> Tensor:
+    """For each slice, in order."""
+    sizes = frobenius(stack[..., 0, :, :]).amax(-1)[..., None, None].expand(stack.shape[:-2])
+    return _ROUNDING_ERRORS * torch.finfo(stack.dtype).eps * sizes.flatten()
+
+
+def _likely(stack: Tensor, candidates: list[Twin]) -> list[Twin]:
+    """A few entries rule most out."""
+    probes = stack[..., ::_PROBE_STRIDE, ::_PROBE_STRIDE].contiguous()
+    indices, originals, conjugates = (torch.tensor(x, device="cpu") for x in zip(*candidates))
+    slices = probes.flatten(0, -3)
+    expected = slices[originals].conj().where(conjugates[:, None, None], slices[originals])
+    is_near = frobenius(slices[indices] - expected) <= 4 * _tolerances(probes)[indices]
+    return list(compress(candidates, is_near.tolist()))
+
+
+def _confirmed(stack: Tensor, candidates: list[Twin]) -> list[Twin]:
+    slices, tolerances, found = stack.flatten(0, -3), _tolerances(stack), []
+
+    def check(twin: Twin) -> None:
+        index, original, conjugate = twin
+        difference = slices[index] - (slices[original].conj() if conjugate else slices[original])
+        if norm_ceiling(difference) <= tolerances[index]:
+            found.append(twin)
+
+    for_each(check, candidates)
+    return found
+
+
+def find_twins(*stacks: Tensor) -> list[Twin]:
+    """The slices of ``(*, 2, n3, m, n)`` that repeat an earlier one in every stack, in order."""
+    first = stacks[0]
+    if first.ndim < 4 or first.shape[-4] != 2 or not has_large_frames(first) or not first.numel():
+        return []
+    twins = _candidates(first.shape[:-4].numel(), first.shape[-3])
+    for stack in stacks:
+        twins = twins and _likely(stack, twins)
+    # Where two would do, the other half is the one that is computed or copied first.
+    twins = list({twin[0]: twin for twin in sorted(twins, key=lambda twin: not twin[2])}.values())
+    for stack in stacks:
+        twins = twins and _confirmed(stack, twins)
+    return sorted(twins)
+
+
+def copy_to_twins(twins: list[Twin], batch: int, *results: Tensor) -> None:
+    """``batch`` is the number of leading dimensions that count the slices."""
+    roots: dict[int, tuple[int, bool]] = {}
+    for index, original, conjugate in twins:
+        root, was_conjugate = roots.get(original, (original, False))
+        roots[index] = root, conjugate != was_conjugate
+
+    def copy(task: tuple[Tensor, int]) -> None:
+        slices, (root, conjugate) = task[0], roots[task[1]]
+        slices[task[1]] = slices[root].conj() if conjugate else slices[root]
+
+    for_each(copy, product((x.view(-1, *x.shape[batch:]) for x in results), roots))
+
+
+def distinct(twins: list[Twin], like: Tensor) -> Tensor:
+    """A mask over the slices of ``like``."""
+    mask = torch.ones(like.shape[:-2].numel(), dtype=torch.bool, device=like.device)
+    mask[[twin[0] for twin in twins]] = False
+    return mask.view(like.shape[:-2])
+
+
+def map_slices(function: Callable[[Tensor], Sequence[Tensor]], a: Tensor) -> tuple[Tensor, ...]:
+    """``map_matrices``, for a function that commutes with conjugation."""
+    if not (twins := find_twins(a)):
+        return map_matrices(function, a)
+    results = map_matrices(function, a, where=distinct(twins, a))
+    copy_to_twins(twins, a.ndim - 2, *results)
+    return results
+
+
+def _nonzero_lines(a: Tensor, dim: int) -> Tensor:
+    """A mask of the rows (-2) or the columns (-1) that are not zero in every slice."""
+    across = -3 - dim
+    is_live = a[(0,) * (a.ndim - 2)].select(across, a.shape[across] // 2) != 0
+    suspects = (~is_live).nonzero()[:, 0]
+    for part in a.flatten(0, -3) if len(suspects) else ():
+        is_live[suspects] = (part.index_select(dim, suspects) != 0).any(across)
+        suspects = suspects[~is_live[suspects]]
+    return is_live
+
+
+class Core(NamedTuple):
+    """What is left without the repeated and the negligible slices, and the lines of zeros."""
+
+    twins: list[Twin]
+    needed: Tensor  # masks, over the slices, the rows and the columns
+    rows: Tensor
+    columns: Tensor
+
+    @staticmethod
+    def find(a: Tensor, is_negligible: Tensor, *others: Tensor) -> "Core | None":
+        """None if that is everything, or nothing."""
+        twins = find_twins(a, *others)
+        masks = distinct(twins, a) & ~is_negligible, _nonzero_lines(a, -2), _nonzero_lines(a, -1)
+        is_useful = all(mask.any() for mask in masks) and not all(mask.all() for mask in masks)
+        return Core(twins, *masks) if is_useful else None
+
+    def slices(self) -> Iterator[list[int]]:
+        """For each batch item, the flat indices of those that are needed."""
+        for item, mask in enumerate(self.needed.reshape(-1, self.needed.shape[-2:].numel())):
+            if mask.any():
+                yield (mask.nonzero()[:, 0] + item * len(mask)).tolist()
+
+
+def _picks(matrix: Tensor, rows: Tensor, columns: Tensor | None) -> tuple[Any, ...]:
+    """An index. Black bars leave one run of lines, which needs no gathering."""
+    picks: list[Any] = []
+    for mask, size in zip((rows, columns), matrix.shape[-2:]):
+        lines = range(size) if mask is None else mask.nonzero()[:, 0].tolist()
+        is_run = lines[-1] - lines[0] + 1 == len(lines)
+        picks.append(
+            slice(lines[0], lines[-1] + 1) if is_run else rows.new_tensor(lines, dtype=torch.long)
+        )
+    return (picks[0][:, None], picks[1]) if all(map(torch.is_tensor, picks)) else tuple(picks)
+
+
+def cut(x: Tensor, slices: list[int], rows: Tensor, columns: Tensor | None) -> Tensor:
+    """As one batch item ``(1, slices, rows, columns)``."""
+    flat, picks = x.detach().flatten(0, -3), _picks(x, rows, columns)
+    if slices[-1] - slices[0] + 1 == len(slices):
+        return flat[None, slices[0] : slices[-1] + 1][(..., *picks)]
+    return torch.stack([flat[index][picks] for index in slices])[None]
+
+
+def paste(x: Tensor, part: Tensor, slices: list[int], rows: Tensor, columns: Tensor | None) -> None:
+    """The reverse of ``cut``."""
+    flat, picks = x.flatten(0, -3), _picks(x, rows, columns)
+
+    def place(at: int) -> None:
+        flat[slices[at]][picks] = part[0, at]
+
+    for_each(place, range(len(slices)))

@@ -1,0 +1,135 @@
+"""Routes that skip work: only the kept singular values, and only the distinct slices."""
+
+import pytest
+import torch
+
+import rbtorch as rb
+from rbtorch import linalg as la
+from rbtorch._kernels import lapack, redundancy
+from tests.oracle import assert_near, change_singular_values, rank_k
+
+pytestmark = pytest.mark.usefixtures("tuned_on_two_threads")
+
+ROWS, COLUMNS = 160, 208  # a large frame
+INDEX = torch.arange(1, ROWS + 1).double()
+SPECTRA = {
+    "as footage": 1 / INDEX,
+    "one giant": torch.cat([torch.tensor([3e3]), 1 / INDEX[1:]]),
+    "ill-conditioned": 0.1**INDEX,
+    "flat": 1 - INDEX / 1e3,
+    "many equal": torch.where(INDEX <= 6, 1, 0.2 / INDEX),
+    "rank 3": (INDEX <= 3) / INDEX,
+    "zero": 0 * INDEX,
+}
+
+
+def with_spectrum(values):
+    U, V = (la.qr(rb.randn(2, rows, ROWS, dtype=torch.cdouble)).Q for rows in (ROWS, COLUMNS))
+    return U * values @ V.mH
+
+
+def sides_of(monkeypatch, routine):
+    """Of each matrix that LAPACK is given."""
+    sides, original = [], getattr(lapack, routine)
+    monkeypatch.setattr(
+        lapack, routine, lambda a: sides.extend([a.shape[-2:]] * len(a)) or original(a)
+    )
+    return sides
+
+
+@pytest.mark.parametrize("dtype", [torch.cfloat, torch.cdouble])
+@pytest.mark.parametrize("spectrum", SPECTRA)
+def test_truncation_and_thresholding_stay_exact_to_rounding(spectrum, dtype):
+    A, tolerance = with_spectrum(SPECTRA[spectrum]), 300 * torch.finfo(dtype).eps
+    slack = 1e3 if spectrum == "flat" else 1  # its cut is that ill-conditioned itself
+    assert_near(la.low_rank(A.to(dtype), 6), rank_k(A, 6), slack * tolerance)
+    for threshold in (0.11, 1e-4, 1e6):
+        expected = change_singular_values(A, lambda s, t=threshold: (s - t).clip(min=0))
+        assert_near(la.svt(A.mH.to(dtype), threshold), expected.mH, tolerance)
+
+
+@pytest.mark.parametrize("spectrum", ["one giant", "ill-conditioned", "rank 3", "zero"])
+@pytest.mark.parametrize("needs_gradient", [False, True])
+def test_the_randomized_method_keeps_small_values_beside_large_ones(spectrum, needs_gradient):
+    A = with_spectrum(SPECTRA[spectrum] * (INDEX <= 12))  # the sketch is wider, so it is exact
+    given = A.to(torch.cfloat).requires_grad_(needs_gradient)
+    assert_near(la.low_rank(given, 6, method="randomized").detach(), rank_k(A, 6), 3e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-22, 1e20])
+def test_the_kept_values_are_found_at_any_scale(scale):
+    A = with_spectrum(SPECTRA["as footage"])
+    found = la.low_rank((A * scale).to(torch.cfloat), 6).to(A.dtype) / scale
+    assert_near(found, rank_k(A, 6), 1e-5)
+
+
+@pytest.mark.parametrize(("spectrum", "is_whole"), [("as footage", False), ("flat", True)])
+def test_the_iteration_serves_a_decaying_spectrum_and_yields_on_a_flat_one(
+    spectrum, is_whole, monkeypatch
+):
+    A, sides = with_spectrum(SPECTRA[spectrum]).to(torch.cfloat), sides_of(monkeypatch, "eigh")
+    la.low_rank(A, 6)
+    assert sides and ((ROWS, ROWS) in sides) == is_whole
+
+
+def test_each_batch_item_has_its_own_threshold():
+    A = with_spectrum(SPECTRA["as footage"])
+    both = la.svt(rb.stack([A, A]), torch.tensor([0.11, 0.3]))
+    for found, threshold in zip(both.unbind(), torch.tensor([0.11, 0.3]).tolist()):
+        assert_near(found, change_singular_values(A, lambda s, t=threshold: (s - t).clip(min=0)))
+
+
+def structured(kind):
+    x, y = torch.randn(2, 4, ROWS, COLUMNS, dtype=torch.cdouble)
+    bars = torch.ones(ROWS, COLUMNS)
+    bars[:20] = bars[-20:] = 0
+    stripes = torch.outer(torch.arange(ROWS) % 7 > 0, torch.arange(COLUMNS) % 2 > 0)
+    nearly = x.clone()
+    nearly[1, 5, 5] += 1e-6  # off the entries that are probed
+    return {
+        "real": rb.RBTensor(x.real, x.real),
+        "equal halves": rb.RBTensor(x, x),
+        "nearly equal halves": rb.RBTensor(x, nearly),
+        "one real half": rb.RBTensor(x, y.real),
+        "still": rb.RBTensor(x[:1], y[:1]).repeat(4, 1, 1),
+        "letterboxed": rb.RBTensor(x, y) * bars,
+        "real and striped": rb.RBTensor(x.real, x.real) * stripes,
+    }[kind]
+
+
+DISTINCT = {"real": 3, "equal halves": 4, "nearly equal halves": 8, "one real half": 7}
+DISTINCT |= {"still": 2, "letterboxed": 8, "real and striped": 3}
+
+
+@pytest.mark.parametrize("kind", DISTINCT)
+def test_the_inverse_factors_only_what_is_distinct(kind, monkeypatch):
+    A, sides = structured(kind), sides_of(monkeypatch, "qr")
+    expected = change_singular_values(A, lambda s: (s > 1e-9) / (s + 1e-30)).mH
+    assert_near(la.pinv(A), expected)
+    shape = {"letterboxed": (COLUMNS, 120), "real and striped": (137, 104)}.get(kind)
+    assert sides == [shape or (COLUMNS, ROWS)] * DISTINCT[kind]
+
+
+@pytest.mark.parametrize("kind", DISTINCT)
+def test_structure_changes_no_value_and_no_gradient(kind):
+    A = rb.stack([structured(kind), 1e-3 * structured(kind)])
+
+    def results():
+        q = A.components().requires_grad_()
+        X = rb.RBTensor.from_components(q)
+        fit, residual = la.lstsq(X, X[..., :3] ** 2 + 1)
+        outputs = [fit.components(), residual, la.svt(X, 30.0).components()]
+        (gradient,) = torch.autograd.grad(sum(x.sin().sum() for x in outputs), q)
+        U, S, Vh = la.svd(A, False)
+        ranks = [la.low_rank(A, 4, method=method) for method in ("exact", "randomized")]
+        return *outputs, gradient, U @ S @ Vh, *la.lstsq(A, A * A, left=False), *ranks
+
+    with rb.set_tuned_routes(False):
+        plain = results()
+    for found, expected in zip(results(), plain):
+        assert_near(found, expected, 1e-7)
+
+
+def test_a_real_tensor_in_single_precision_has_its_twins_found():
+    x = torch.rand(20, ROWS, COLUMNS)
+    assert len(redundancy.find_twins(rb.transforms.to_spectrum(rb.RBTensor(x, x)))) == 40 - 11
