@@ -1,5 +1,6 @@
 """Normalisation layers. Each has one scale for all four components, and an RB weight and bias."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -99,7 +100,7 @@ class LayerNorm(_Norm):
         )
         for dim, size in enumerate(self.normalized_shape, -dims):
             require_input(input, weight, dim, size, "features")
-        rows = input[None].flatten(0, -dims - 1).flatten(1)[:, None]
+        rows = input.reshape(-1, 1, math.prod(self.normalized_shape))
         output = normalise(rows, lambda values: values, None, None, self.eps)[0].reshape(
             input.shape
         )

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from rbtorch._kernels.tolerance import safe_norm
 from rbtorch.nn._components import componentwise
 from rbtorch.nn.functional._layout import on_real_channels
 from rbtorch.tensor import RBTensor, require_rb
@@ -62,7 +63,8 @@ class MaxPool2d(nn.MaxPool2d):
     def forward(self, input: RBTensor) -> Any:  # type: ignore[override]
         require_rb("input", input)
         options = self.kernel_size, self.stride, self.padding, self.dilation, self.ceil_mode
-        _, places = F.max_pool2d(input.detach().abs(), *options, return_indices=True)
+        moduli = safe_norm(input.components().detach(), (-1,))  # ONNX has no complex modulus
+        _, places = F.max_pool2d(moduli, *options, return_indices=True)
         output = componentwise(
             lambda part: part.flatten(-2).gather(-1, places.flatten(-2)).reshape(places.shape),
             input,

@@ -197,3 +197,25 @@ def test_resnet_18_converts_to_a_quarter_and_trains():
         losses[-1].backward()
         optimiser.step()
     assert losses[-1] < losses[0] / 2
+
+
+@pytest.mark.parametrize("activation", [rb.nn.ReLU, rb.nn.GELU])
+def test_the_tuned_layers_have_the_plain_ones_derivatives(activation):
+    layers = rb.nn.Conv2d(1, 4, 1), rb.nn.GroupNorm(2, 4), activation()
+    model = torch.nn.Sequential(rb.nn.FromRGB(keepdim=True), *layers).double()
+    images = torch.rand(1, 3, 64, 64, dtype=torch.float64)
+
+    def summary(x):
+        y = model(x)
+        y[:, 0] = 0  # the result may be changed in place
+        return y.c1.real.square().mean((0, 2, 3))  # and one half may be left unused
+
+    def derivatives():
+        jacobian = torch.autograd.functional.jacobian(summary, images, vectorize=True)
+        return jacobian, *torch.autograd.functional.vhp(lambda x: summary(x).sum(), images, images)
+
+    with rb.set_tuned_routes(False):
+        plain = derivatives()
+    with rb.set_tuned_routes(True):
+        for found, expected in zip(derivatives(), plain):
+            assert_near(found, expected, 1e-7)

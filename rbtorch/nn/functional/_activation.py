@@ -20,18 +20,55 @@ def _sum_and_difference(first: Tensor, second: Tensor, halved: bool) -> tuple[Te
     return mean, first - mean
 
 
-class _Butterfly(Kernel):
-    """Its own adjoint, so the backward pass takes two steps where autograd's takes five."""
+def _butterfly(first: Tensor, second: Tensor, to_components: bool, halved: bool) -> list[Tensor]:
+    """From complex halves to real pairs of components, or back."""
+    if to_components:
+        return [*_sum_and_difference(real_pairs(first), real_pairs(second), halved)]
+    return [as_complex(pairs) for pairs in _sum_and_difference(first, second, halved)]
 
-    forward = staticmethod(_sum_and_difference)
+
+class _Butterfly(Kernel):
+    """Its own adjoint. Autograd's would take five steps, and lose the channels-last order."""
+
+    @staticmethod
+    def forward(*args: Any) -> tuple[Tensor, ...]:
+        return tuple(x.detach() for x in _butterfly(*args))  # a view could not be changed in place
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.halved = inputs[2]
+        ctx.to_components, ctx.halved = inputs[2:]
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        return *_Butterfly.apply(*grads, ctx.halved), None
+        return *_butterfly(grads[0], grads[1], not ctx.to_components, ctx.halved), None, None
+
+
+class _ReLU(Kernel):
+    """Its backward pass reuses its temporaries, since new memory costs more than the arithmetic."""
+
+    @staticmethod
+    def forward(first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+        kept = [pairs.relu_() for pairs in _butterfly(first, second, True, True)]
+        return *_Butterfly.forward(*kept, False, False), *kept
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output[2:])
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*output[2:])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor, ...]:
+        kept, gate = ctx.saved_tensors, torch.ops.aten.threshold_backward
+        halves = [as_complex(torch.zeros_like(kept[0])) if g is None else g for g in grads[:2]]
+        first, second = map(real_pairs, halves)
+        a, b = gate(first + second, kept[0], 0), gate(first - second, kept[1], 0)
+        return as_complex(a.lerp_(b, 0.5)), as_complex(b.neg_().add_(a))
+
+
+def _is_fast(input: RBTensor) -> bool:
+    require_rb("input", input)
+    return is_tuned(input.c1) and not has_transforms()
 
 
 def split_activation(input: RBTensor, activation: Callable[[Tensor], Tensor]) -> RBTensor:
@@ -44,17 +81,16 @@ def split_activation(input: RBTensor, activation: Callable[[Tensor], Tensor]) ->
         >>> rb.nn.functional.split_activation(x, torch.abs).components()
         tensor([1., 2., 3., 4.])
     """
-    require_rb("input", input)
-    is_fast = is_tuned(input.c1) and not has_transforms()
-    butterfly = _Butterfly.apply if is_fast else _sum_and_difference
-    a, b = butterfly(real_pairs(input.c1), real_pairs(input.c2), True)
-    first, second = butterfly(activation(a), activation(b), False)
-    return paired(as_complex(first), as_complex(second))
+    butterfly = _Butterfly.apply if _is_fast(input) else _butterfly
+    a, b = butterfly(input.c1, input.c2, True, True)
+    return paired(*butterfly(activation(a), activation(b), False, False))
 
 
 def relu(input: RBTensor) -> RBTensor:
     """ReLU of each component."""
-    return split_activation(input, F.relu_)
+    if _is_fast(input):
+        return paired(*_ReLU.apply(input.c1, input.c2)[:2])
+    return split_activation(input, F.relu)
 
 
 def gelu(input: RBTensor) -> RBTensor:

@@ -14,7 +14,9 @@ from rbtorch._kernels.kernel import Kernel
 from rbtorch.nn.functional._layout import real_pairs, require_input
 from rbtorch.tensor import RBTensor, paired, require_rb
 
-Pool = Callable[[Tensor], Tensor]  # averages (N, C) over what is normalised together, in its shape
+Pool = Callable[
+    [Tensor], Tensor
+]  # averages (N, C, *) over what is normalised together, in its shape
 
 _LEAST_ENTRIES = 1 << 14
 _LEAST_SPREAD = 1e-2  # of the mean square; below it, raw moments lose the variance's digits
@@ -35,27 +37,32 @@ def _across(values: Tensor, like: Tensor) -> Tensor:
 
 
 class _Moments(Kernel):
-    """The mean and the mean squared modulus of each item's channels."""
+    """The mean and the mean squared modulus of each item's channels, and ``x`` for ``_Affine``.
+
+    So the gradient from ``_Affine`` arrives here, where this one is added to it in place.
+    """
 
     @staticmethod
-    def forward(x: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(x: Tensor) -> tuple[Tensor, ...]:
         pairs, count = real_pairs(x), x.shape[1] * x.shape[2]
         means = torch.view_as_complex(_sums(pairs) / count).clone()
-        return means, _sums(pairs.square()).sum(-1) / count
+        return means, _sums(pairs * pairs).sum(-1) / count, x.detach()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Any) -> None:
         ctx.save_for_backward(*inputs)
 
     @staticmethod
-    def backward(ctx: Any, of_mean: Tensor, of_square: Tensor) -> Tensor:
+    def backward(ctx: Any, of_mean: Tensor, of_square: Tensor, grad: Tensor) -> Tensor:
         (x,) = ctx.saved_tensors
         count = x.shape[1] * x.shape[2]
-        return _scale_and_shift(x, (of_square * (2 / count)).to(x.dtype), of_mean / count)
+        slope, shift = (_across(v.to(x.dtype) / count, x) for v in (2 * of_square, of_mean))
+        grad = grad.clone() if torch.is_grad_enabled() else grad
+        return grad.addcmul_(x, slope).add_(shift)
 
 
 def _scale_and_shift(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
-    return (x * _across(scale, x)).add_(_across(shift, x))
+    return torch.addcmul(_across(shift, x), x, _across(scale, x))
 
 
 class _Affine(Kernel):
@@ -69,7 +76,7 @@ class _Affine(Kernel):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:
         x, scale = ctx.saved_tensors
         of_shift = torch.view_as_complex(_sums(real_pairs(grad)))
-        of_scale = torch.view_as_complex(_sums(real_pairs(torch.conj_physical(x).mul_(grad))))
+        of_scale = torch.view_as_complex(_sums(real_pairs(grad * x.conj())))
         return grad * _across(scale.conj(), x), of_scale, of_shift
 
 
@@ -77,9 +84,8 @@ def _by_raw_moments(
     input: RBTensor, pool: Pool, weight: RBTensor | None, bias: RBTensor | None, eps: float
 ) -> tuple[RBTensor, RBTensor, Tensor] | None:
     """Few passes over the data. None where the mean swamps the spread, or squares overflow."""
-    halves = _rows(input.c1), _rows(input.c2)
-    (mean1, square1), (mean2, square2) = map(_Moments.apply, halves)
-    mean, square = paired(pool(mean1), pool(mean2)), pool(square1 + square2) / 8
+    means, squares, halves = zip(*(_Moments.apply(_rows(x)) for x in (input.c1, input.c2)))
+    mean, square = paired(*map(pool, means)), pool(squares[0] + squares[1]) / 8
     variance = square - mean.components().square().mean(-1)
     if not (
         (variance + eps >= _LEAST_SPREAD * square) & (variance + eps > 1e-30) & square.isfinite()
@@ -97,7 +103,7 @@ def _by_raw_moments(
 
 
 def per_channel(values: Any, like: RBTensor) -> Any:
-    return values[(..., *[None] * (like.ndim - 2))]
+    return values.reshape(-1, *[1] * (like.ndim - 2))
 
 
 def affine(x: RBTensor, weight: RBTensor | None, bias: RBTensor | None) -> RBTensor:
@@ -118,18 +124,19 @@ def normalise(
         result = _by_raw_moments(input, pool, weight, bias, eps)
         if result is not None:
             return result
-    flat = input[..., None].flatten(2)
-    mean = flat.mean(-1)._map(pool)
-    centred = flat - mean[..., None]
-    pairs = torch.cat([real_pairs(centred.c1), real_pairs(centred.c2)], -1)
+    # On the components, since ONNX has few complex operators.
+    q = input.components()
+    flat = q[..., None, :].flatten(2, -2)
+    mean = pool(flat.mean(2))
+    centred = flat - mean[:, :, None]
     # In units of about the largest deviation, no square overflows or vanishes.
-    size = pool(pairs.detach().abs().amax((-2, -1))).clamp(
-        min=max(eps**0.5, torch.finfo(pairs.dtype).tiny)
-    )
-    variance = pool((pairs / size[..., None, None]).square().mean((-2, -1))) / 2
+    least = max(eps**0.5, torch.finfo(q.dtype).tiny)
+    size = pool(centred.detach().abs().amax((2, 3))).clamp(min=least)
+    centred = centred / size[..., None, None]
+    variance = pool(centred.square().mean((2, 3)))
     scale = (variance + (eps**0.5 / size).square()).rsqrt()
-    unit = centred * size.reciprocal()[..., None] * scale[..., None]
-    return affine(unit, weight, bias).reshape(input.shape), mean, variance * size.square()
+    unit = RBTensor.from_components((centred * scale[..., None, None]).reshape(q.shape))
+    return affine(unit, weight, bias), RBTensor.from_components(mean), variance * size.square()
 
 
 def group_norm(
@@ -154,6 +161,6 @@ def group_norm(
 
     def over_groups(values: Tensor) -> Tensor:
         groups = values.unflatten(1, (num_groups, input.shape[1] // num_groups))
-        return groups.mean(2, keepdim=True).expand_as(groups).flatten(1)
+        return groups.mean(2, keepdim=True).expand_as(groups).flatten(1, 2)
 
     return normalise(input, over_groups, weight, bias, eps)[0]
