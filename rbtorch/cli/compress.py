@@ -22,7 +22,7 @@ def register(subparsers: Subparsers) -> None:
     parser = add_command(
         subparsers,
         "compress",
-        "compress a video to an .rbv file; best on footage from a fixed camera",
+        "compress a video to an .rbv file",
         "rbtorch compress hallway.mp4 hallway.rbv --psnr 38",
     )
     parser.add_argument("input", metavar="IN", help="a video file or a folder of frames")
@@ -76,7 +76,7 @@ def _compress(arguments: argparse.Namespace) -> None:
         )
 
     def prepared(clip: video.Clip) -> video.Clip:
-        for loss in losses(clip.details[0], ("alpha", "icc_profile")):
+        for loss in losses(clip.details[0]):
             warnings.warn(f"{loss} is left out of an .rbv file", stacklevel=1)
         return dataclasses.replace(clip, frames=clip.frames.to(arguments.device))
 

@@ -1,4 +1,4 @@
-"""The layout of an .rbv file, as docs/formats.md gives it: a header, chunks and an end mark."""
+"""The layout of an .rbv file, as docs/rbv.md gives it: a header, chunks and an end mark."""
 
 import os
 import struct
@@ -26,6 +26,7 @@ class Kind(IntEnum):
     TILES = 1
     RANK = 2
     TIMES = 3  # of the next chunk's frames
+    PREDICTED = 4
 
 
 class DamagedFileError(ValueError):

@@ -36,6 +36,7 @@ class Model:
     def __init__(self, alphabet: int, *sizes: int) -> None:
         self.alphabet, self.sizes, self.seen = alphabet, sizes, 0
         self.counts = np.zeros((math.prod(sizes), alphabet), np.int64)
+        self._table, self._stale_at = np.empty(0, np.float32), 0
 
     def rows(self, contexts: tuple[Context, ...], length: int) -> Array:
         rows = np.zeros(length, np.int64)
@@ -57,12 +58,20 @@ class Model:
         table[:, 0] += total - table.sum(1)
         return table.astype(np.float32)
 
+    def recent_frequencies(self) -> Array:
+        """As they were when last worked out, until a sixteenth more symbols have been seen."""
+        if self.seen >= self._stale_at:
+            self._table, self._stale_at = self.frequencies(), self.seen + 8 + self.seen // 16
+        return self._table
+
     def learn(self, rows: Array, symbols: Array) -> None:
         np.add.at(self.counts.reshape(-1), rows * self.alphabet + symbols, 1)
         self.seen += len(rows)
 
 
 class Coder(ABC):
+    is_eager = False  # as for a tiles chunk: work out the frequencies afresh for every run
+
     def symbols(self, model: Model, values: Array, *contexts: Context) -> Array:
         """Code values from ``0`` to ``model.alphabet - 1``."""
         rows = model.rows(contexts, len(values))
@@ -70,8 +79,8 @@ class Coder(ABC):
         while start < len(values):
             # The model learns between runs: often while it knows little, then rarely.
             run = slice(start, start + min(16 + model.seen // 4, 1 << 14))
-            frequencies = model.frequencies().take(rows[run], axis=0)
-            result[run] = self._code(values[run], _CATEGORICAL, frequencies)
+            table = model.frequencies() if self.is_eager else model.recent_frequencies()
+            result[run] = self._code(values[run], _CATEGORICAL, table.take(rows[run], axis=0))
             model.learn(rows[run], result[run])
             start = run.stop
         return result
@@ -105,7 +114,8 @@ class Encoder(Coder):
 
 
 class Decoder(Coder):
-    def __init__(self, content: bytes) -> None:
+    def __init__(self, content: bytes, *, is_eager: bool = False) -> None:
+        self.is_eager = is_eager
         words = np.frombuffer(content, "<u4").astype(np.uint32)
         self._coder = constriction.stream.queue.RangeDecoder(words)
 

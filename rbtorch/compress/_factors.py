@@ -2,31 +2,37 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rbtorch._files import StrPath
-from rbtorch.color import Embedding, to_rgb
-from rbtorch.compress._reading import TiledChunk, stored_chunks
-from rbtorch.compress._synthesis import slice_factors, slice_means
-from rbtorch.compress._tiles import STEP_UNIT, Tiles, spans, spectrum_scale
-from rbtorch.linalg import matmul
+from rbtorch.color import Embedding, from_rgb, to_rgb
+from rbtorch.compress._predicted.chunk import PredictedChunk, render
+from rbtorch.compress._reading import TiledChunk, probe, stored_chunks
+from rbtorch.compress._terms import slice_factors, top_level
+from rbtorch.compress._tubes.synthesis import slice_means
+from rbtorch.compress._tubes.tiles import STEP_UNIT, Grid, Tiles, spans, spectrum_scale
+from rbtorch.linalg import matmul, svd
 from rbtorch.linalg._decompositions import svd_from_slices
 from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform
 from rbtorch.video._arguments import range_stop
 
 _CPU = torch.device("cpu")
+_TILE, _FRAMES = 16, 8  # of tiles that are factored anew
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """The stored Ht-SVDs of ``n`` tiles over the same ``T`` frames.
+    """The Ht-SVDs of ``n`` tiles over the same ``T`` frames.
 
-    A file made with ``rank`` has one tile, the whole frame. Otherwise the first term of every
-    slice is the tile's mean, and the vectors, being rounded, are only nearly orthogonal.
+    A file made with ``rank`` has one tile, the whole frame. One made with ``psnr`` or ``ratio``
+    stores the factors of what motion does not predict, so its decoded tiles are factored anew.
+    In a version 1 file, the first term of every slice is the tile's mean, and the vectors, being
+    rounded, are only nearly orthogonal.
 
     Attributes:
         U: shape ``(n, T, h, r)``.
@@ -59,7 +65,7 @@ class Factors:
 
 
 def read_factors(path: StrPath, *, start: int = 0, count: int | None = None) -> Iterator[Factors]:
-    """The stored factors of the chunks that hold a range of frames; they cover each pixel once.
+    """The factors of the chunks that hold a range of frames; they cover each pixel once.
 
     Example:
         >>> _ = rb.compress.write("noise.rbv", torch.rand(6, 3, 8, 12), rank=2)
@@ -67,7 +73,9 @@ def read_factors(path: StrPath, *, start: int = 0, count: int | None = None) -> 
         [Factors(U=(1, 6, 8, 2), Vh=(1, 6, 2, 12), start=0)]
     """
     for first, chunk in stored_chunks(path, start, range_stop(start, count), lead=0, salvage=False):
-        if isinstance(chunk, TiledChunk):
+        if isinstance(chunk, PredictedChunk):
+            yield from _of_decoded(chunk, first, top_level(probe(path).bit_depth))
+        elif isinstance(chunk, TiledChunk):
             yield from _of_tiles(chunk, first)
         else:
             u, s, vh = (factor[None] for factor in chunk)
@@ -75,11 +83,29 @@ def read_factors(path: StrPath, *, start: int = 0, count: int | None = None) -> 
             yield Factors(*svd_from_slices(u, s, vh, "dft"), first, corner, "paper", "dft")
 
 
+def _of_decoded(chunk: PredictedChunk, first: int, top: int) -> Iterator[Factors]:
+    frames = render(chunk, None, top)
+    while group := list(islice(frames, _FRAMES)):
+        grid = Grid(len(group), *chunk.size, _TILE)
+        overhang = [(0, 0), *((0, -side % _TILE) for side in chunk.size)]
+        whole = grid._replace(height=grid.rows * _TILE, width=grid.columns * _TILE)
+        padded = (torch.from_numpy(np.pad(frame, overhang, "edge")) for frame in group)
+        tiles = torch.stack([whole.split(frame.float() / top) for frame in padded], 1)
+        for batch in grid.batches():
+            factors = svd(from_rgb(tiles[batch], embedding="luma"), False, transform="dct")
+            yield Factors(*factors, first, _corners(grid, batch), "luma", "dct")
+        first += len(group)
+
+
+def _corners(grid: Grid, tiles: np.ndarray) -> Tensor:
+    return grid.tile * torch.from_numpy(np.stack(np.divmod(tiles, grid.columns), -1))
+
+
 def _of_tiles(chunk: TiledChunk, first: int) -> Iterator[Factors]:
     grid = chunk.grid
     for batch in grid.batches():
         tiles = chunk.tiles.select(batch)
-        corners = grid.tile * torch.from_numpy(np.stack(np.divmod(batch, grid.columns), -1))
+        corners = _corners(grid, batch)
         left, right = _dense(tiles, grid.tile)
         for chosen, span, length in spans(tiles.groups, grid.frames):
             for frame in range(span.start, span.stop, length):

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from rbtorch.color import from_rgb, to_rgb
-from rbtorch.compress._chunk import Encoded
+from rbtorch.compress._encoders import Encoded
 from rbtorch.linalg import truncated_svd
 from rbtorch.transforms import from_spectrum, to_spectrum
 
@@ -28,7 +28,7 @@ class RankEncoder:
         errors = [
             (ours / self._top - frame).square().mean().item() for ours, frame in zip(decoded, video)
         ]
-        return Encoded(payload, np.array(errors), decoded[-1].clone())
+        return Encoded(payload, np.array(errors))
 
 
 def unpack(payload: bytes, frames: int, height: int, width: int) -> SliceFactors:

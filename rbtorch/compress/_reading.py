@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
@@ -12,9 +12,14 @@ import torch
 from torch import Tensor
 
 from rbtorch._files import StrPath
-from rbtorch.compress import _rank, _syntax, _synthesis, _times
+from rbtorch.compress import _rank, _times
 from rbtorch.compress._container import ContainerReader, DamagedFileError, Kind, Record
-from rbtorch.compress._tiles import FADE_FRAMES, Grid, Tiles, top_level
+from rbtorch.compress._predicted import chunk as predicted
+from rbtorch.compress._predicted import syntax as predicted_syntax
+from rbtorch.compress._terms import FADE_FRAMES, top_level
+from rbtorch.compress._tubes import syntax as tubes_syntax
+from rbtorch.compress._tubes import synthesis
+from rbtorch.compress._tubes.tiles import Grid, Tiles
 from rbtorch.video import Clip, Details, Info
 from rbtorch.video._arguments import check_integer, past_the_end, range_stop
 from rbtorch.video._memory import available_memory
@@ -26,7 +31,12 @@ class TiledChunk:
     grid: Grid
 
 
-StoredChunk = TiledChunk | _rank.SliceFactors
+StoredChunk = predicted.PredictedChunk | TiledChunk | _rank.SliceFactors
+_UNPACK: dict[Kind, Callable[[bytes, int, int, int], StoredChunk]] = {
+    Kind.PREDICTED: predicted_syntax.unpack,
+    Kind.TILES: lambda *arguments: TiledChunk(*tubes_syntax.unpack(*arguments)),
+    Kind.RANK: _rank.unpack,
+}
 
 
 def probe(path: StrPath) -> Info:
@@ -145,8 +155,10 @@ def read_chunks(
         for first, chunk in stored_chunks(path, start, stop, lead=FADE_FRAMES, salvage=salvage):
             levels = _render(chunk, frame, top, torch.device(device))
             for index, frame in enumerate(levels, first):
-                if start <= index and (stop is None or index < stop):
+                if start <= index:
                     yield frame
+                if index + 1 == stop:
+                    return
             del levels, chunk  # before the next chunk takes as much memory again
 
     def batches(stream: Iterator[Tensor]) -> Iterator[Tensor]:
@@ -185,8 +197,11 @@ def stored_chunks(
 def _render(
     chunk: StoredChunk, previous: Tensor | None, top: int, device: torch.device
 ) -> Iterator[Tensor]:
+    if isinstance(chunk, predicted.PredictedChunk):
+        frames = predicted.render(chunk, None if previous is None else previous.cpu().numpy(), top)
+        return (torch.from_numpy(frame).to(device) for frame in frames)
     if isinstance(chunk, TiledChunk):
-        return _synthesis.render(chunk.tiles, chunk.grid, previous, top, device)
+        return synthesis.render(chunk.tiles, chunk.grid, previous, top, device)
     # Cloned, since a view would keep this chunk alive beside the next.
     return (frame.clone() for frame in _rank.render(chunk, top, device))
 
@@ -209,9 +224,7 @@ def _unpack(container: ContainerReader, record: Record) -> StoredChunk:
     _times_of(container, record)  # so that salvage stops at damaged times too
     payload, shape = container.payload(record), (container.info.height, container.info.width)
     try:
-        if record.kind == Kind.RANK:
-            return _rank.unpack(payload, record.frames, *shape)
-        return TiledChunk(*_syntax.unpack(payload, record.frames, *shape))
+        return _UNPACK[record.kind](payload, record.frames, *shape)
     except ValueError as error:
         raise container.damage(f"damaged (a chunk is invalid: {error})", record.first) from error
 

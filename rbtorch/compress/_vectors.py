@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from rbtorch.compress._entropy import TOKENS, Coder, Model, half_octaves, octaves
-from rbtorch.compress._tiles import PEAKS, Array, Half, ramps
+from rbtorch.compress._terms import PEAKS, Array, Half, ramps
 
 Contexts = tuple[Array | int, ...]
 

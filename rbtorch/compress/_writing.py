@@ -17,11 +17,10 @@ from rbtorch._files import StrPath, atomic_output
 from rbtorch._kernels.kernel import without_autocast
 from rbtorch._progress import progress_bar
 from rbtorch.compress import _times
-from rbtorch.compress._chunk import Encoded
 from rbtorch.compress._container import ContainerWriter, Kind, most_frames
-from rbtorch.compress._encoders import PsnrEncoder, RatioEncoder, mean_psnr
+from rbtorch.compress._encoders import Encoded, PsnrEncoder, RatioEncoder, mean_psnr
 from rbtorch.compress._rank import RankEncoder
-from rbtorch.compress._tiles import top_level
+from rbtorch.compress._terms import top_level
 from rbtorch.video import Clip, Info
 from rbtorch.video._arguments import (
     Rate,
@@ -69,7 +68,7 @@ def write(
     Args:
         path: the file to write.
         frames: shape ``(T, 3, H, W)``, or an iterable of such chunks; uint8, or floating point,
-            which is clamped to [0, 1]. The decompositions run on their device. Given as
+            which is clamped to [0, 1]. The tiles are factored on their device. Given as
             clips, from :func:`rbtorch.video.read` or ``read_clips``, they keep their times.
         fps: frames a second; by default those of ``like``, or 25.
         psnr: the least quality in dB, from 10 to 70: the mean over the decoded frames.
@@ -97,7 +96,7 @@ def write(
     if isinstance(frames, Clip):
         like, frames = like or frames.info, [frames]
     spans: deque[tuple[Fraction, Fraction | None]] = deque()
-    kind = Kind.TILES if rank is None else Kind.RANK
+    kind = Kind.PREDICTED if rank is None else Kind.RANK
     total = len(frames) if isinstance(frames, Tensor) else getattr(like, "estimated_frames", None)
     with (
         atomic_output(path, overwrite=overwrite) as temporary,

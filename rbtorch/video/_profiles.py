@@ -7,6 +7,7 @@ from functools import lru_cache
 from rbtorch.video._info import Details
 
 _VISIBLE_LEVELS = 3
+_APPEARANCE = "alpha", "icc_profile", "gamma"
 
 
 @lru_cache(maxsize=4)
@@ -28,8 +29,8 @@ def is_srgb(profile: bytes) -> bool:
     return errors[len(errors) * 9 // 10] <= _VISIBLE_LEVELS  # near black, rounding weighs more
 
 
-def losses(details: Details, unheld: Collection[str]) -> list[str]:
-    """In words, what is lost if these fields are."""
+def losses(details: Details, unheld: Collection[str] = _APPEARANCE) -> list[str]:
+    """In words, what is lost if these fields are. By default, those that no video file holds."""
     lost = {
         "alpha": details.alpha is not None and "the transparency",
         "icc_profile": details.icc_profile

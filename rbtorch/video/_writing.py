@@ -163,10 +163,7 @@ class Writer:
             profile = self._like.icc_profile if self._like else None
             own = details[index] if details else Details(icc_profile=profile)
             if self._suffix in _MUXERS or (own.alpha is not None and own.alpha.shape != self._size):
-                unheld = (
-                    ("alpha", "icc_profile", "gamma") if self._suffix in _MUXERS else ("alpha",)
-                )
-                for loss in losses(own, unheld):
+                for loss in losses(own) if self._suffix in _MUXERS else losses(own, ["alpha"]):
                     self._lose(loss)
                 own = own._replace(alpha=None)
             self._encoder.add(Frame(to_integers(frame, self._deep), time, own))

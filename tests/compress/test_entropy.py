@@ -29,7 +29,7 @@ def test_the_stream_is_that_of_integer_arithmetic():
     encoder, model = Encoder(), Model(7, 1)
     tables = []
     for symbol in symbols:
-        tables.append(model.frequencies()[0].astype(int) + 1)
+        tables.append(model.recent_frequencies()[0].astype(int) + 1)
         encoder.symbols(model, np.array([symbol]), 0)
     words = iter([*np.frombuffer(encoder.finish(), "<u4").tolist(), 0, 0])
     point, span = next(words) << 32 | next(words), 2**64 - 1

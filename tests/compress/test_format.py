@@ -1,4 +1,4 @@
-"""The container, taken apart here by the layout in docs/formats.md."""
+"""The container, taken apart here by the layout in docs/rbv.md."""
 
 import random
 import struct
@@ -68,13 +68,15 @@ def store(tmp_path):
     return write
 
 
-def test_a_version_1_file_still_decodes_to_the_same_pixels():
-    """Never regenerate these: users hold such files. It has each kind of chunk."""
-    clip = compress.read(Path(__file__).with_name("version1.rbv"))
-    strip = np.array(Image.open(Path(__file__).with_name("version1.png")))
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version_still_decodes_to_the_same_pixels(version):
+    """Never regenerate these: users hold such files. They have each kind of chunk."""
+    clip = compress.read(Path(__file__).with_name(f"version{version}.rbv"))
+    strip = np.array(Image.open(Path(__file__).with_name(f"version{version}.png")))
     difference = np.abs(np.hstack((255 * clip.frames).round().permute(0, 2, 3, 1).numpy()) - strip)
     assert difference.max() <= 1 and difference.mean() < 0.001
     assert clip.fps == Fraction(30000, 1001)
+    assert clip.times[-1] * clip.fps == len(clip.times) - 1 + (version == 2)  # a frame was dropped
 
 
 def test_the_layout_is_the_documented_one(original):

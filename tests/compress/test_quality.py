@@ -6,7 +6,6 @@ import pytest
 import torch
 
 from rbtorch import compress, linalg, video
-from rbtorch.compress import _tiles
 from tests.compress.clips import face, noise, phone, psnr
 
 
@@ -40,11 +39,9 @@ def test_the_decoded_psnr_is_just_above_the_request(path, frames, wanted):
     assert summary.ratio == frames().numel() / summary.size
 
 
-def test_the_request_is_met_across_many_unlike_batches(path, monkeypatch):
-    monkeypatch.setattr(_tiles, "_BATCH_PIXELS", 1 << 14)
-    frames = phone()[:6].clone()
-    frames[..., 100:] = 0
-    compress.write(path, frames, psnr=36)
+def test_the_request_is_met_across_unlike_chunks(path):
+    frames = torch.cat([face(4), face(4) * (torch.arange(50) < 20), noise(2, 3, 37, 50), face(3)])
+    compress.write(path, frames, psnr=36, chunk_size=4)
     assert 36 <= psnr(frames, compress.read(path).frames) <= 36.5
 
 

@@ -1,8 +1,6 @@
 """The order in which a chunk's tiles are coded, and the context of each number.
 
-This is part of the file format: any change here needs a new format version. One function serves
-both directions. The encoder passes the real arrays; the decoder passes zeros, which are filled
-in as they are decoded, so a context may use only what was coded before it.
+The arrays start as zeros, and are filled in as they are decoded.
 """
 
 import math
@@ -10,20 +8,13 @@ import struct
 
 import numpy as np
 
-from rbtorch.compress._entropy import TOKENS, Coder, Decoder, Encoder, Model, half_octaves, octaves
-from rbtorch.compress._tiles import LONGEST_GROUP, MAX_STEP, Array, Grid, Half, Tiles
+from rbtorch.compress._entropy import TOKENS, Coder, Decoder, Model, half_octaves, octaves
+from rbtorch.compress._terms import Array, Half
+from rbtorch.compress._tubes.tiles import LONGEST_GROUP, MAX_STEP, Grid, Tiles
 from rbtorch.compress._vectors import code_vectors
 
 TILE_SIZES = (16, 32)
 _PREFIX = struct.Struct("<HH")
-
-
-def pack(tiles: Tiles, grid: Grid, period: int) -> bytes:
-    """``period`` is the number of tiles after which their steps repeat."""
-    encoder = Encoder()
-    _code(encoder, tiles, grid)
-    steps = tiles.steps[:period].astype("<u4").tobytes()
-    return _PREFIX.pack(grid.tile, period) + steps + encoder.finish()
 
 
 def unpack(payload: bytes, frames: int, height: int, width: int) -> tuple[Tiles, Grid]:
@@ -44,7 +35,7 @@ def unpack(payload: bytes, frames: int, height: int, width: int) -> tuple[Tiles,
         np.zeros((count, frames, 3), np.int64),
         tuple(Half(np.zeros((count, frames), np.int64), blank, blank) for blank in blanks),
     )
-    return _code(Decoder(payload[start:]), tiles, grid), grid
+    return _code(Decoder(payload[start:], is_eager=True), tiles, grid), grid
 
 
 def _code(coder: Coder, tiles: Tiles, grid: Grid) -> Tiles:

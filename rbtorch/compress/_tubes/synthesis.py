@@ -2,46 +2,15 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from rbtorch._kernels.kernel import without_autocast
 from rbtorch._kernels.workers import for_each
 from rbtorch.color import to_rgb
-from rbtorch.compress._tiles import (
-    FADE_FRAMES,
-    STEP_UNIT,
-    Grid,
-    Half,
-    Tiles,
-    as_parts,
-    as_vectors,
-    dct_matrix,
-    ramps,
-    spans,
-    spectrum_scale,
-)
+from rbtorch.compress._terms import FADE_FRAMES, as_parts, slice_factors
+from rbtorch.compress._tubes.tiles import STEP_UNIT, Grid, Tiles, spans, spectrum_scale
 from rbtorch.transforms import from_spectrum
-
-
-def slice_factors(half: Half, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """The slices that have terms, their unit left vectors, and their right vectors in steps.
-
-    The vectors are in pixel space, of shape ``(slices, largest rank, tile)``, padded with zeros.
-    """
-    live = np.flatnonzero(half.ranks)
-    ranks, size = half.ranks.ravel()[live], half.left.shape[1]
-    width = int(ranks.max(initial=0))
-    slots = torch.from_numpy(width * np.arange(len(live)).repeat(ranks) + ramps(ranks))
-    left, right = (torch.from_numpy(v).to(device, torch.float32) for v in (half.left, half.right))
-    left = left / left.flatten(1).norm(dim=1)[:, None, None]
-    padded = []
-    for vectors in map(as_vectors, (left, right)):
-        rows = vectors.new_zeros(len(live) * width, size)
-        rows[slots] = vectors @ dct_matrix(size, device).to(vectors.dtype)
-        padded.append(rows.view(len(live), width, size))
-    return torch.from_numpy(live), padded[0], padded[1]
 
 
 def slice_means(tiles: Tiles, device: torch.device) -> Tensor:
