@@ -17,7 +17,7 @@ from rbtorch.deblur._scenes import as_bytes, chance, log_uniform, pick, uniform
 from training.blind import scenes
 from training.scenes import random_shake
 
-_LEAST_STEEPNESS = 0.55
+_IN_FOCUS, _SOFT = 0.51, 0.43  # of the steepness
 _STILL_SIDE, _STILLS_A_TEXTURE = 288, 3
 
 Example = tuple[Tensor, Tensor]  # features, and the probability of each class
@@ -36,10 +36,13 @@ def _defocus_label(width: float, disk_share: float) -> Tensor:
     return torch.cat([torch.zeros(1), (1 - disk_share) * widths, disk_share * widths])
 
 
+def _steepness(frame: Tensor) -> float:
+    return defocus.steepness(frame.clamp(min=0).mean(0, keepdim=True)).quantile(0.9).item()
+
+
 def _is_in_focus(frame: Tensor) -> bool:
     """A picture that is soft already would teach that a defocus is none."""
-    luma = frame.clamp(min=0).mean(0, keepdim=True)
-    return defocus.steepness(luma).quantile(0.9).item() > _LEAST_STEEPNESS
+    return _steepness(frame) > _IN_FOCUS
 
 
 def clip_examples(path: Path) -> tuple[Example, list[Example]]:
@@ -59,11 +62,13 @@ def clip_examples(path: Path) -> tuple[Example, list[Example]]:
 
 def _softened(frame: Tensor) -> Tensor:
     """Soft as sharp footage often is: by its lens, by enlargement, or by a shake."""
+    given = frame
     if chance(0.25):
         frame = scenes.defocused(frame, uniform(0.3, 0.65), False)
     elif chance(0.2):
         small = F.interpolate(frame, scale_factor=uniform(0.6, 0.9), mode="bicubic", antialias=True)
         frame = F.interpolate(small, frame.shape[2:], mode="bicubic")
+    frame = frame if _steepness(frame[0]) > _SOFT else given
     if chance(0.15):
         kernel = random_shake()
         frame = convolve_space(

@@ -105,9 +105,10 @@ def texture(pictures: list[Tensor], side: int, softness: float, linear: bool) ->
     return cv2.cvtColor(image, cv2.COLOR_RGB2RGBA)
 
 
-def _outline(side: int) -> np.ndarray:
+def _outline(side: int, *, large: bool = False) -> np.ndarray:
     """Coverage in the middle of a texture: blobs, a box, or limbs and poles."""
-    mask, kind, reach = np.zeros((side, side), np.uint8), pick(3), side * log_uniform(0.1, 0.45)
+    mask, kind = np.zeros((side, side), np.uint8), pick(2 if large else 3)
+    reach = side * log_uniform(0.3 if large else 0.1, 0.45)
 
     def points(count: int) -> np.ndarray:
         return (side / 2 + reach * (2 * torch.rand(count, 2) - 1)).int().numpy()
@@ -169,6 +170,33 @@ def _layer(
     return _Layer(image, basis, coefficients, cv2.BORDER_CONSTANT if front else cv2.BORDER_REFLECT)
 
 
+def _grained(image: np.ndarray, layer: _Layer, extent: float) -> np.ndarray:
+    """Smooth along the layer's motion, as the side of a car is. That is no blur to remove."""
+    right, down = (layer.coefficients(0.5) - layer.coefficients(-0.5))[0].tolist()
+    spec = f"motion:{max(2, _OVERSAMPLING * extent)},{math.degrees(math.atan2(-down, right))}"
+    kernel = rb.deblur.Blur.from_spec(spec).space.numpy()
+    return cv2.filter2D(cv2.filter2D(image, -1, kernel), -1, kernel)
+
+
+def _traffic(pictures: list[Tensor], size: tuple[int, int], linear: bool) -> list[_Layer]:
+    """One large, fast and often plain object, before a camera that hardly moves."""
+    hand = _wander(log_uniform(0.1, 2), log_uniform(0.05, 1), 3)
+    units, side, speed = torch.tensor([1, 1, 3e-4]), max(size) + 64, log_uniform(20, 75)
+    back, front = (
+        _layer(
+            texture(pictures, extent, softness, linear), size, lambda t: hand(t) * units, *motion
+        )
+        for extent, softness, motion in (
+            (side, 0, (1, False)),
+            (3 * side // 2, log_uniform(0.3, 2.5), (speed, True)),
+        )
+    )
+    if chance(0.65):
+        front.texture = _grained(front.texture, front, log_uniform(3, 0.6 * speed))
+    front.texture = front.texture * _outline(len(front.texture), large=True)
+    return [back, front]
+
+
 def _layers(
     pictures: list[Tensor], size: tuple[int, int], linear: bool, calm: bool
 ) -> list[_Layer]:
@@ -222,7 +250,7 @@ def defocused(frames: Tensor, width: float, is_disk: bool) -> Tensor:
 
 def through_a_lens(frames: Tensor, width: float, is_disk: bool) -> Tensor:
     """A real lens keeps some fine detail, by diffraction and where the scene is nearer to focus."""
-    return torch.lerp(defocused(frames, width, is_disk), frames, uniform(0.02, 0.2) * chance(0.3))
+    return torch.lerp(defocused(frames, width, is_disk), frames, uniform(0.02, 0.3) * chance(0.35))
 
 
 def _overlay(size: tuple[int, int]) -> tuple[Tensor, Tensor]:
@@ -285,7 +313,10 @@ def random_scene(pictures: list[Tensor], frames: int, size: tuple[int, int]) -> 
     shutter = uniform(0, 0.15) if chance(0.4 if defocus else 0.05) else min(1, uniform(0.2, 1.2))
     # Published sets average a few high-rate frames, and call the middle one sharp.
     steps = max(1, 2 * round(shutter * uniform(2.5, 5) - 0.5) + 1) if chance(0.25) else None
-    layers = _layers(pictures, size, linear, calm=bool(defocus) and chance(0.7))
+    if not defocus and chance(0.14):
+        layers = _traffic(pictures, size, linear)
+    else:
+        layers = _layers(pictures, size, linear, calm=bool(defocus) and chance(0.7))
     times = [t - (frames - 1) / 2 for t in range(frames)]
     sharp, blurred = (
         torch.from_numpy(np.stack([_expose(layers, t, *setting) for t in times])).movedim(-1, 1)

@@ -18,7 +18,7 @@ FRAMES, SIZE = 7, (256, 320)
 
 def _misjudged(value: float, error: float) -> float:
     """As an estimator would give it: near, and now and then far off."""
-    return value * (log_uniform(0.6, 2) if chance(0.06) else (error * torch.randn(())).exp().item())
+    return value * (log_uniform(0.6, 2) if chance(0.1) else (error * torch.randn(())).exp().item())
 
 
 def generated_clip(pictures: list[Tensor]) -> Clip:
