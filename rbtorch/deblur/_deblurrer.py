@@ -30,7 +30,7 @@ from rbtorch.tensor import RBTensor, cat, stack
 
 _CLASSICAL_STEPS, _LEARNED_STEPS = 10, 2
 LEAST_NOISE = 0.002  # 8-bit rounding, and the error of an estimated kernel
-_LEAST_UNKNOWN_NOISE = 0.01  # lossy codecs leave errors that no estimate of white noise sees
+LEAST_UNKNOWN_NOISE = 0.01  # lossy codecs leave errors that no estimate of white noise sees
 _VIEW_GAIN = 16.0  # brings the prior's inputs to about unit size
 _WINDOW_PIXELS, _GROUP_ENTRIES = 1 << 24, 1 << 18
 _FEW, _TOO_MANY = 0.12, 0.4  # shares of outliers; more than a few hint at a wrong kernel
@@ -66,9 +66,9 @@ def _share(outliers: Tensor | None) -> float:
 
 def _warn_of(adjustment: Adjustment) -> None:
     """Rounded, so that the windows of one clip mostly give one warning."""
-    if adjustment == (1, 0):
-        return
     scale, degrees = round(adjustment.scale, 1), 5 * round(adjustment.degrees / 5)
+    if (scale, degrees) == (1, 0):
+        return
     instead = f"one about {scale:g} times its size and turned by {degrees}°" if scale else "none"
     warnings.warn(f"the clip does not show the given blur, so {instead} is removed", stacklevel=2)
 
@@ -172,7 +172,7 @@ class Deblurrer(Filter):
 
     def _noise_of(self, video: Tensor) -> float:
         if self.noise is None:
-            return max(estimate_noise(video), _LEAST_UNKNOWN_NOISE)
+            return max(estimate_noise(video), LEAST_UNKNOWN_NOISE)
         return max(self.noise, LEAST_NOISE)
 
     def forward(self, video: Tensor) -> Tensor:
@@ -182,12 +182,12 @@ class Deblurrer(Filter):
         return self._guarded(self._deblur, video, slice(None))
 
     def restore_window(self, video: Tensor, frames: slice) -> Tensor:
-        def in_tiles(video: Tensor, noise: float, space: Tensor) -> Tensor:
-            rows, columns = (_TILE_MARGIN + taps // 4 * 4 for taps in space.shape[-2:])
-            deblur = partial(self._deblur, noise=noise, space=space)
-            return map_tiles(deblur, video, frames, (rows, columns))
+        return self._guarded(partial(self._in_tiles, frames), video, frames, check=True)
 
-        return self._guarded(in_tiles, video, frames, check=True)
+    def _in_tiles(self, frames: slice, video: Tensor, noise: float, space: Tensor) -> Tensor:
+        rows, columns = (_TILE_MARGIN + taps // 4 * 4 for taps in space.shape[-2:])
+        deblur = partial(self._deblur, noise=noise, space=space)
+        return map_tiles(deblur, video, frames, (rows, columns))
 
     def _guarded(
         self,

@@ -128,7 +128,7 @@ def fit(
         reached = score(blind, reference, with_context(blind, blurred, len(trial)))
         if max(after, reached) < before:
             blind.combiner.silence()
-            reached = before
+            blind.defocus, reached = False, before
         if reached > after:
             result, after = blind, reached
     if after < before + _LEAST_GAIN:

@@ -82,6 +82,7 @@ class DefocusEstimator(nn.Module):
         self.score = nn.Sequential(
             nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, 1 + 2 * WIDTHS)
         )
+        self.score.get_parameter("2.bias").detach()[0] = 4  # untrained, it finds no defocus
 
     def forward(self, features: Tensor) -> Tensor:
         """Each frame's log probabilities: of no defocus, each Gaussian, and each disk."""

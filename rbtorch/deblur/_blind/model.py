@@ -16,6 +16,7 @@ from rbtorch.deblur._bars import picture_area, within_bars
 from rbtorch.deblur._blind.analysis import frame_blurs, with_neighbours
 from rbtorch.deblur._blind.defocus import MOST_WIDTH
 from rbtorch.deblur._blind.exposure import POOLED_FRAMES, Exposure, ExposureEstimator
+from rbtorch.deblur._blind.lens import Lens, lens_share
 from rbtorch.deblur._blind.network import Combiner
 from rbtorch.deblur._blind.patches import PATCH
 from rbtorch.deblur._blind.tracks import Tracks, is_repeat, track
@@ -59,7 +60,8 @@ class BlindDeblurrer(Filter):
 
     It follows each point from frame to frame, estimates the shutter, and so knows the blur at each
     place. It solves least squares for the frame and its neighbours, and an RB U-Net decides at
-    each pixel how much of each solution to trust. A frame with no blur is returned unchanged.
+    each pixel how much of each solution to trust. A defocus that outweighs the motion goes to
+    the solver of :class:`Deblurrer` instead. A frame with no blur is returned unchanged.
 
     Gradients reach the input and the U-Net. The estimated blur is a constant to autograd.
 
@@ -98,6 +100,7 @@ class BlindDeblurrer(Filter):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             self.estimator, self.combiner = ExposureEstimator().requires_grad_(False), Combiner()
+        self.lens = Lens().requires_grad_(False)
         if pretrained:
             weights = resources.files(__package__).joinpath("pretrained.safetensors")
             self.load_state_dict(load(weights.read_bytes()))
@@ -145,8 +148,12 @@ class BlindDeblurrer(Filter):
             return survey, {t: blurs[t - span.start] for t in blurred}
 
     def _change(self, frames: Tensor, blur: FrameBlur, shrink: int) -> Tensor:
-        views = views_of(padded(_shrunk(frames, shrink)), blur)
-        change = self.combiner(Views(*(view[None] for view in views)))
+        small, share = _shrunk(frames, shrink), lens_share(blur)
+        change = share * self.lens.change(small[:1], blur) if share else torch.zeros_like(small[:1])
+        if share < 1:
+            views = Views(*(view[None] for view in views_of(padded(small), blur)))
+            height, width = small.shape[-2:]
+            change = change + (1 - share) * self.combiner(views)[..., :height, :width]
         if shrink > 1:
             change = F.interpolate(change, scale_factor=shrink, mode="bicubic")
         return change[0, :, : frames.shape[-2], : frames.shape[-1]]

@@ -14,7 +14,7 @@ from rbtorch.deblur._blind.tracks import FLOW_CELL, Tracks, length
 from rbtorch.motion import warp
 
 CANDIDATES = 12  # shutters of 0, 0.1, ..., 1.1
-_PATCHES = 12  # at each of three sizes
+_PATCHES = 12  # at each of two sizes
 _NOMINAL_SHUTTER = 0.7
 _LEAST_SPEED = 0.5  # pixels a frame
 _BANDS = ((0.15, 0.5), (0.5, 1.1), (1.1, 2.2))  # radians a pixel
@@ -109,7 +109,7 @@ def shutter_features(luma: Tensor, tracks: Tracks) -> list[Tensor]:
     """For each frame, ``(patches, CANDIDATES, features)`` of its moving patches."""
     nominal = luma.new_full((len(luma),), _NOMINAL_SHUTTER)
     velocities = streaks(interpolate_paths(tracks, nominal, range(len(luma)))) / _NOMINAL_SHUTTER
-    shrinks = [n for n in (1, 2, 4) if min(luma.shape[-2:]) >= n * patches.PATCH]
+    shrinks = [n for n in (1, 2) if min(luma.shape[-2:]) >= n * patches.PATCH]
     features = []
     for t in range(len(luma)):
         found = [luma.new_zeros(0, CANDIDATES, _FEATURES)]

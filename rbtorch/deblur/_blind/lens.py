@@ -1,0 +1,42 @@
+"""A defocus with little motion is one uniform blur, which the unrolled solver removes best."""
+
+from torch import Tensor
+from torch.nn import functional as F
+
+from rbtorch.deblur._blind.paths import streaks
+from rbtorch.deblur._blind.tracks import length
+from rbtorch.deblur._blind.views import FrameBlur
+from rbtorch.deblur._blur import Blur
+from rbtorch.deblur._deblurrer import LEAST_UNKNOWN_NOISE, Deblurrer
+from rbtorch.deblur._outliers import without_outliers
+
+_FULL_WIDTH = 0.8  # pixels; the estimate is narrower only while it fades in
+
+
+def lens_share(blur: FrameBlur) -> float:
+    """1 where the defocus spreads a point farther than the motion does, and 0 well past that."""
+    width = blur.defocus.item()
+    if not width:
+        return 0.0
+    spread = length(streaks(blur.paths[0])).quantile(0.8).item() / 12**0.5
+    return min(max(3 - 2 * spread / width, 0), 1) * min(width / _FULL_WIDTH, 1)
+
+
+def _kernel(width: float, disk_share: float) -> Tensor:
+    bell, disk = (Blur.from_spec(spec).space for spec in (f"gaussian:{width}", f"disk:{2 * width}"))
+    return bell.lerp(F.pad(disk, [(len(bell) - len(disk)) // 2] * 4), disk_share)
+
+
+class Lens(Deblurrer):
+    """Takes each frame alone, with its own kernel, so that no window's edge can show."""
+
+    def __init__(self) -> None:
+        super().__init__("disk:1")
+
+    def change(self, frame: Tensor, blur: FrameBlur) -> Tensor:
+        """To ``frame`` ``(1, 3, H, W)``."""
+        space = _kernel(blur.defocus.item(), blur.disk_share.item()).to(frame)
+        noise = max(blur.noise.item(), LEAST_UNKNOWN_NOISE)
+        filled, outliers = without_outliers(frame, space, noise)
+        change = self._in_tiles(slice(None), filled, noise, space) - frame
+        return change if outliers is None else change * ~outliers
