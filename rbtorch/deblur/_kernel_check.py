@@ -18,6 +18,7 @@ _SCALES, _DEGREES = (0, 0.3, 0.5, 0.65, 0.8, 0.9, 1, 1.1, 1.22, 1.35), (-15, -10
 _LEAST_SCALE = 0.45
 _TURN_COST = 5e-4  # for each degree, so that a round kernel is not turned
 _LEAST_EVIDENCE = 0.25  # the share of the given kernel's misfit that another must remove
+_DOUBT = 0.004  # a difference in misfit that makes one kernel e times as likely as another
 _LEAST_MISFIT = 0.012  # in nats a frequency; scenes stray this far from a smooth spectrum
 
 
@@ -122,15 +123,32 @@ class _Whittle:
         return ((ratio - ratio.log() - 1) @ self.weights + penalty).nan_to_num(torch.inf)
 
 
-def check_kernel(video: Tensor, kernel: Tensor) -> Adjustment:
-    """For ``(T, 3, H, W)``. Frames under thrice the kernel's size are too small to tell."""
+def _whittle(video: Tensor, kernel: Tensor) -> _Whittle | None:
+    """Frames under thrice the kernel's size are too small to tell."""
     kernel = _mean_kernel(kernel)
-    given, extent = Adjustment(1, 0), max(kernel.shape)
+    extent = max(kernel.shape)
     side = min(fast_length(max(96, 5 * extent)), *(n // 2 * 2 for n in video.shape[-2:]))
     if extent < 3 or side < max(64, 3 * extent):
+        return None
+    luma = video[:: math.ceil(len(video) / _MOST_FRAMES)].detach().mean(1).cpu().float()
+    return _Whittle(luma, kernel.detach().cpu().float(), side)
+
+
+def likely_scale(video: Tensor, kernel: Tensor) -> float:
+    """Of a kernel that is nearly right. It changes smoothly with ``video``, and is 1 in doubt."""
+    if (whittle := _whittle(video, kernel)) is None:
+        return 1.0
+    scales = [1.03**power for power in range(-5, 6)]
+    misfits = whittle.misfits([Adjustment(scale, 0) for scale in scales])
+    chances = (-misfits / _DOUBT).softmax(0).nan_to_num(1 / len(scales))
+    return sum(chance * scale for chance, scale in zip(chances.tolist(), scales))
+
+
+def check_kernel(video: Tensor, kernel: Tensor) -> Adjustment:
+    """For ``(T, 3, H, W)``."""
+    given = Adjustment(1, 0)
+    if (whittle := _whittle(video, kernel)) is None:
         return given
-    luma = video[:: math.ceil(len(video) / _MOST_FRAMES)].mean(1).cpu().float()
-    whittle = _Whittle(luma, kernel.detach().cpu().float(), side)
 
     def best_of(adjustments: list[Adjustment]) -> tuple[float, Adjustment]:
         turns = torch.tensor([abs(adjustment.degrees) for adjustment in adjustments], device="cpu")

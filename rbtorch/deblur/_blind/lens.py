@@ -8,6 +8,7 @@ from rbtorch.deblur._blind.tracks import length
 from rbtorch.deblur._blind.views import FrameBlur
 from rbtorch.deblur._blur import Blur
 from rbtorch.deblur._deblurrer import LEAST_UNKNOWN_NOISE, Deblurrer
+from rbtorch.deblur._kernel_check import likely_scale
 from rbtorch.deblur._outliers import without_outliers
 
 _FULL_WIDTH = 0.8  # pixels; the estimate is narrower only while it fades in
@@ -33,9 +34,11 @@ class Lens(Deblurrer):
     def __init__(self) -> None:
         super().__init__("disk:1")
 
-    def change(self, frame: Tensor, blur: FrameBlur) -> Tensor:
-        """To ``frame`` ``(1, 3, H, W)``."""
-        space = _kernel(blur.defocus.item(), blur.disk_share.item()).to(frame)
+    def change(self, frames: Tensor, blur: FrameBlur) -> Tensor:
+        """To the first of ``frames``. All of them show where the zeros of a disk lie."""
+        frame, width, disk_share = frames[:1], blur.defocus.item(), blur.disk_share.item()
+        width *= likely_scale(frames, _kernel(width, disk_share)) ** disk_share
+        space = _kernel(width, disk_share).to(frame)
         noise = max(blur.noise.item(), LEAST_UNKNOWN_NOISE)
         filled, outliers = without_outliers(frame, space, noise)
         change = self._in_tiles(slice(None), filled, noise, space) - frame

@@ -149,7 +149,7 @@ class BlindDeblurrer(Filter):
 
     def _change(self, frames: Tensor, blur: FrameBlur, shrink: int) -> Tensor:
         small, share = _shrunk(frames, shrink), lens_share(blur)
-        change = share * self.lens.change(small[:1], blur) if share else torch.zeros_like(small[:1])
+        change = share * self.lens.change(small, blur) if share else torch.zeros_like(small[:1])
         if share < 1:
             views = Views(*(view[None] for view in views_of(padded(small), blur)))
             height, width = small.shape[-2:]
