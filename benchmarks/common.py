@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 import rbtorch as rb
-from rbtorch._clips import mirrored
+from rbtorch._common.clips import mirrored
 
 _PACKAGES = "rbtorch", "torch", "numpy", "av", "quatica", "mprod-package", "deepinv"
 

@@ -10,8 +10,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from rbtorch._checks import require_choice
-from rbtorch._halves import real_dtype
+from rbtorch._common.checks import require_choice
+from rbtorch._core.halves import real_dtype
 from rbtorch._kernels.backend import empty
 from rbtorch._kernels.kernel import Kernel
 from rbtorch._kernels.workers import for_each, has_large_frames

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.types import Device
 
-from rbtorch._checks import require_count
-from rbtorch._halves import real_dtype
+from rbtorch._common.checks import require_count
+from rbtorch._core.halves import real_dtype
 from rbtorch.tensor import RBTensor, complex_dtype, paired
 from rbtorch.transforms import Transform, resolve
 

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from rbtorch import _formatting, _functions
-from rbtorch._halves import (
+from rbtorch._core import formatting, functions
+from rbtorch._core.halves import (
     COMPLEX,
     by_halves,
     complex_dtype,
@@ -394,16 +394,16 @@ class RBTensor:
         return self
 
     def __repr__(self) -> str:
-        return _formatting.as_text(self)
+        return formatting.as_text(self)
 
     def _repr_html_(self) -> str:
-        return _formatting.as_html(self)
+        return formatting.as_html(self)
 
     @classmethod
     def __torch_function__(
         cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        return _functions.call(function, args, kwargs or {})
+        return functions.call(function, args, kwargs or {})
 
 
 def paired(c1: Tensor, c2: Tensor) -> RBTensor:
@@ -455,7 +455,7 @@ def _refuse_as_buffer(module: torch.nn.Module, name: str, buffer: object) -> Non
         raise TypeError(f"an RBTensor cannot be the buffer {name!r}; use rbtorch.nn.Buffer")
 
 
-_functions.register(RBTensor, {torch.cat: cat, torch.stack: stack, torch.allclose: allclose})
+functions.register(RBTensor, {torch.cat: cat, torch.stack: stack, torch.allclose: allclose})
 register_pair(RBTensor, stack)
 torch.serialization.add_safe_globals([RBTensor])
 torch.nn.modules.module.register_module_buffer_registration_hook(_refuse_as_buffer)

@@ -9,7 +9,7 @@ import torch
 
 from docs import generate_api
 from rbtorch import RBTensor
-from rbtorch._functions import TABLE
+from rbtorch._core.functions import TABLE
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -3,9 +3,9 @@ import os
 
 import pytest
 
-from rbtorch._files import atomic_output, check_output
-from rbtorch._progress import progress_bar
-from rbtorch.video._memory import available_memory
+from rbtorch._common.files import atomic_output, check_output
+from rbtorch._common.memory import available_memory
+from rbtorch._common.progress import progress_bar
 
 
 def contents(folder):
@@ -106,7 +106,7 @@ def test_the_memory_limit_of_an_outer_cgroup_binds(tmp_path, monkeypatch):
     (tmp_path / "jobs" / "memory.max").write_text("5000\n")
     (tmp_path / "jobs" / "memory.stat").write_text("file 900\nanon 1200\n")
     for name in ("_PROC", "_CGROUPS"):
-        monkeypatch.setattr(f"rbtorch.video._memory.{name}", tmp_path)
+        monkeypatch.setattr(f"rbtorch._common.memory.{name}", tmp_path)
     assert available_memory() == 3800
 
 

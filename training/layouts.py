@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from rbtorch._files import PICTURE_SUFFIXES
+from rbtorch._common.files import PICTURE_SUFFIXES
 
 LAYOUTS = (
     "CLIP/sharp beside CLIP/blur (GoPro), CLIP/GT beside CLIP/input (DVD), "

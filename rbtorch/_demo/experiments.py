@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from rbtorch import deblur, display, linalg, video
+from rbtorch._common.files import StrPath, atomic_output, check_output
 from rbtorch._demo.footage import Excerpt, load_excerpt
-from rbtorch._files import StrPath, atomic_output, check_output
 from rbtorch.color import from_rgb, to_rgb
 from rbtorch.deblur._batches import seeded
 from rbtorch.deblur._blind.replay import shaken

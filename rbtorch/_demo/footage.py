@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from rbtorch import video
-from rbtorch._files import StrPath
+from rbtorch._common.files import StrPath
 
 FRAMES = 40
 _MOST_PIXELS, _MOST_HEIGHT = 640 * 272, 480

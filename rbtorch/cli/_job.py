@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 import rbtorch as rb
-from rbtorch._clips import windows
-from rbtorch._files import atomic_output
+from rbtorch._common.clips import windows
+from rbtorch._common.files import atomic_output
 from rbtorch.deblur import _distributed
 from rbtorch.deblur._filter import run_window
 from rbtorch.deblur._storage import fingerprint

@@ -6,7 +6,7 @@ import math
 import warnings
 from pathlib import Path
 
-from rbtorch._files import check_output
+from rbtorch._common.files import check_output
 from rbtorch.cli.options import (
     Subparsers,
     add_command,
@@ -104,7 +104,7 @@ def _compress(arguments: argparse.Namespace) -> None:
 def _decompress(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, overwrite=arguments.force, inputs=[arguments.input])
     from rbtorch import compress, video
-    from rbtorch._progress import progress_bar
+    from rbtorch._common.progress import progress_bar
 
     info, written = compress.probe(arguments.input), 0
     remaining = max((info.estimated_frames or 0) - arguments.start, 0)

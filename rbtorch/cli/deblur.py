@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rbtorch._files import check_output, names_a_folder, remove_leftovers
+from rbtorch._common.files import check_output, names_a_folder, remove_leftovers
 from rbtorch.cli.options import (
     Subparsers,
     add_command,
@@ -123,13 +123,13 @@ def register(subparsers: Subparsers) -> None:
 
 def _noise(text: str) -> float:
     if (value := non_negative_float(text)) > 1:
-        raise argparse.ArgumentTypeError(f"the scale is 0 to 1 (divide by 255), found {text!r}")
+        raise argparse.ArgumentTypeError(f"the scale is 0 to 1 (divide by 255), got {text!r}")
     return value
 
 
 def _shutter(text: str) -> float:
     if (value := non_negative_float(text)) > 1:
-        raise argparse.ArgumentTypeError(f"the scale is 0 to 1 (divide by 360), found {text!r}")
+        raise argparse.ArgumentTypeError(f"the scale is 0 to 1 (divide by 360), got {text!r}")
     return value
 
 

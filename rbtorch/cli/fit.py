@@ -5,7 +5,7 @@ from mimetypes import guess_type
 from pathlib import Path
 from typing import Any
 
-from rbtorch._files import PICTURE_SUFFIXES, StrPath, atomic_output, check_output
+from rbtorch._common.files import PICTURE_SUFFIXES, StrPath, atomic_output, check_output
 from rbtorch.cli.options import (
     Subparsers,
     add_command,
@@ -20,7 +20,7 @@ from rbtorch.cli.options import (
 
 def _filter_name(text: str) -> str:
     if not text.endswith(".safetensors") or Path(text).is_dir():
-        raise argparse.ArgumentTypeError(f"expected a file ending in .safetensors, found {text!r}")
+        raise argparse.ArgumentTypeError(f"expected a file ending in .safetensors, got {text!r}")
     return text
 
 

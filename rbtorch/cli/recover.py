@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
-from rbtorch._files import check_output
+from rbtorch._common.files import check_output
 from rbtorch.cli.options import (
     Subparsers,
     add_command,

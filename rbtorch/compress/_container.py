@@ -8,8 +8,8 @@ from enum import IntEnum
 from fractions import Fraction
 from typing import BinaryIO, NamedTuple
 
+from rbtorch._common.frames import check_size
 from rbtorch.video import ColorTags, Info
-from rbtorch.video._arguments import check_size
 
 VERSION = 2
 _MAGIC = b"\x89RBV\r\n\x1a\n"

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rbtorch._files import StrPath
+from rbtorch._common.files import StrPath
+from rbtorch._common.frames import range_stop
 from rbtorch.color import Embedding, from_rgb, to_rgb
 from rbtorch.compress._predicted.chunk import PredictedChunk, render
 from rbtorch.compress._reading import TiledChunk, probe, stored_chunks
@@ -19,7 +20,6 @@ from rbtorch.linalg import matmul, svd
 from rbtorch.linalg._decompositions import svd_from_slices
 from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform
-from rbtorch.video._arguments import range_stop
 
 _CPU = torch.device("cpu")
 _TILE, _FRAMES = 16, 8  # of tiles that are factored anew

@@ -11,7 +11,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from rbtorch._files import StrPath
+from rbtorch._common.checks import require_count
+from rbtorch._common.files import StrPath
+from rbtorch._common.frames import past_the_end, range_stop
+from rbtorch._common.memory import available_memory
 from rbtorch.compress import _rank, _times
 from rbtorch.compress._container import ContainerReader, DamagedFileError, Kind, Record
 from rbtorch.compress._predicted import chunk as predicted
@@ -21,8 +24,6 @@ from rbtorch.compress._tubes import syntax as tubes_syntax
 from rbtorch.compress._tubes import synthesis
 from rbtorch.compress._tubes.tiles import Grid, Tiles
 from rbtorch.video import Clip, Details, Info
-from rbtorch.video._arguments import check_integer, past_the_end, range_stop
-from rbtorch.video._memory import available_memory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,7 +146,7 @@ def read_chunks(
     Returns:
         An iterator of float32 tensors ``(chunk_size, 3, H, W)``; the last may be shorter.
     """
-    check_integer("chunk_size", chunk_size, 1)
+    require_count("chunk_size", chunk_size, least=1)
     stop, info = range_stop(start, count), probe(path)
     shape = (min(chunk_size, info.estimated_frames or 1), 3, info.height, info.width)
     top = top_level(info.bit_depth)

@@ -13,23 +13,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rbtorch._files import StrPath, atomic_output
+from rbtorch._common.checks import require_count
+from rbtorch._common.files import StrPath, atomic_output
+from rbtorch._common.frames import (
+    Rate,
+    as_rate,
+    check_frames,
+    check_size,
+    to_integers,
+)
+from rbtorch._common.progress import progress_bar
 from rbtorch._kernels.kernel import without_autocast
-from rbtorch._progress import progress_bar
 from rbtorch.compress import _times
 from rbtorch.compress._container import ContainerWriter, Kind, most_frames
 from rbtorch.compress._encoders import Encoded, PsnrEncoder, RatioEncoder, mean_psnr
 from rbtorch.compress._rank import RankEncoder
 from rbtorch.compress._terms import top_level
 from rbtorch.video import Clip, Info
-from rbtorch.video._arguments import (
-    Rate,
-    as_rate,
-    check_frames,
-    check_integer,
-    check_size,
-    to_integers,
-)
 
 
 @dataclass(frozen=True)
@@ -90,9 +90,9 @@ def write(
         True
     """
     _check_goal(psnr, ratio, rank)
-    check_integer("chunk_size", chunk_size, 1)
+    require_count("chunk_size", chunk_size, least=1)
     if not isinstance(like, Info | None):
-        raise TypeError(f"like must be an Info, such as clip.info, found {type(like).__name__}")
+        raise TypeError(f"like must be an Info, such as clip.info, got {type(like).__name__}")
     if isinstance(frames, Clip):
         like, frames = like or frames.info, [frames]
     spans: deque[tuple[Fraction, Fraction | None]] = deque()
@@ -139,16 +139,16 @@ def write(
 
 def _check_goal(psnr: float | None, ratio: float | None, rank: int | None) -> None:
     if sum(goal is not None for goal in (psnr, ratio, rank)) != 1:
-        raise ValueError(f"give one of psnr, ratio and rank, found {psnr=}, {ratio=}, {rank=}")
+        raise ValueError(f"give one of psnr, ratio and rank, got {psnr=}, {ratio=}, {rank=}")
     for name, value in (("psnr", psnr), ("ratio", ratio)):
         if isinstance(value, bool) or not isinstance(value, numbers.Real | None):
-            raise TypeError(f"{name} must be a number, found {value!r}")
+            raise TypeError(f"{name} must be a number, got {value!r}")
     if psnr is not None and not 10 <= psnr <= 70:
-        raise ValueError(f"psnr must be from 10 to 70 dB, found {psnr}")
+        raise ValueError(f"psnr must be from 10 to 70 dB, got {psnr}")
     if ratio is not None and not 1 <= ratio < math.inf:
-        raise ValueError(f"ratio must be 1 or more, found {ratio}")
+        raise ValueError(f"ratio must be 1 or more, got {ratio}")
     if rank is not None:
-        check_integer("rank", rank, 1)
+        require_count("rank", rank, least=1)
 
 
 def _encoder(
@@ -160,7 +160,7 @@ def _encoder(
     if ratio is not None:
         return RatioEncoder(ratio, top, device)
     if rank is None or rank > most:
-        raise ValueError(f"rank must be at most {most}, the frames' shorter side, found {rank}")
+        raise ValueError(f"rank must be at most {most}, the frames' shorter side, got {rank}")
     return RankEncoder(int(rank), top, device)
 
 

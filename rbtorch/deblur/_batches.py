@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset, IterableDataset
 
-from rbtorch._clips import as_clip
+from rbtorch._common.clips import as_clip
 from rbtorch.deblur._filter import Filter
 
 Pair = tuple[Tensor, Tensor]

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rbtorch._checks import require_count
-from rbtorch._clips import as_clip, map_windows, mirrored
+from rbtorch._common.checks import require_count
+from rbtorch._common.clips import as_clip, map_windows, mirrored
 from rbtorch.deblur._kernel_files import LARGEST_SIDE
 from rbtorch.deblur._noise import require_noise
 from rbtorch.deblur._scene_blur import fast_length, transfer_function

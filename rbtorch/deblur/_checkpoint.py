@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from rbtorch._files import StrPath
+from rbtorch._common.files import StrPath
 from rbtorch.deblur._storage import read_tensors, write_tensors
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 from torch.utils.data import Dataset
 
-from rbtorch._checks import require_count
+from rbtorch._common.checks import require_count
 from rbtorch.deblur._blur import BlurSpec, as_blur, convolve_space, convolve_time
 from rbtorch.deblur._noise import require_noise
 from rbtorch.deblur._pairs import matching_pair

@@ -12,7 +12,7 @@ from safetensors.torch import load
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from rbtorch._checks import require_positive
+from rbtorch._common.checks import require_positive
 from rbtorch.color import from_rgb, to_rgb
 from rbtorch.deblur._bars import within_bars
 from rbtorch.deblur._blur import Blur, BlurSpec, as_blur

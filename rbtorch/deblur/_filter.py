@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rbtorch._clips import as_clip, peek, windows
+from rbtorch._common.clips import as_clip, peek, windows
 from rbtorch.color import as_float_video
 from rbtorch.deblur._tiling import map_tiles
 

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from rbtorch._checks import require_choice, require_non_negative
+from rbtorch._common.checks import require_choice, require_non_negative
 from rbtorch.color import from_rgb
 from rbtorch.deblur._blind.model import BlindDeblurrer
 from rbtorch.deblur._camera import estimate_optics

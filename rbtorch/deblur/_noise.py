@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from rbtorch._checks import require_non_negative
-from rbtorch._clips import as_clip
+from rbtorch._common.checks import require_non_negative
+from rbtorch._common.clips import as_clip
 
 _BLOCK, _MOST_FRAMES = 16, 6
 _QUARTILE_OF_NOISE = 0.9  # the lower quartile of the blocks' variance, for unit white noise

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from rbtorch._checks import require_count, require_positive
-from rbtorch._clips import mirrored
+from rbtorch._common.checks import require_count, require_positive
+from rbtorch._common.clips import mirrored
 from rbtorch.deblur._blur import BlurSpec, as_blur, convolve_space
 from rbtorch.motion import warp
 

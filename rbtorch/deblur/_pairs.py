@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from rbtorch._clips import as_clip
+from rbtorch._common.clips import as_clip
 from rbtorch.deblur._bars import picture_area
 from rbtorch.deblur._filter import Filter, run_window
 from rbtorch.deblur._noise import estimate_noise

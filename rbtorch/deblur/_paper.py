@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from rbtorch._clips import mirrored
+from rbtorch._common.clips import mirrored
 from rbtorch.color import from_rgb, to_rgb
 from rbtorch.deblur._filter import Filter, as_clips
 from rbtorch.nn import LeastSquaresFilter

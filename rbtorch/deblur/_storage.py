@@ -13,7 +13,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from rbtorch._files import StrPath, atomic_output
+from rbtorch._common.files import StrPath, atomic_output
 from rbtorch.deblur._blind.model import BlindDeblurrer
 from rbtorch.deblur._blur import Blur
 from rbtorch.deblur._deblurrer import Deblurrer

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import Dataset
 
-from rbtorch._checks import require_count, require_non_negative, require_positive
-from rbtorch._files import StrPath, atomic_output, check_output
-from rbtorch._progress import progress_bar
+from rbtorch._common.checks import require_count, require_non_negative, require_positive
+from rbtorch._common.files import StrPath, atomic_output, check_output
+from rbtorch._common.progress import progress_bar
 from rbtorch.deblur._batches import Batches, Pair, PreparedData, as_pair, seeded
 from rbtorch.deblur._checkpoint import Record, Run
 from rbtorch.deblur._distributed import agreed, is_main_process, process_group

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 from torch import Tensor
 
-from rbtorch._clips import as_clip
+from rbtorch._common.clips import as_clip
 from rbtorch.video import psnr
 
 Clips: TypeAlias = Tensor | Mapping[str, Tensor]

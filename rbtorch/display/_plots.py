@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rbtorch import linalg
-from rbtorch._checks import require_count
+from rbtorch._common.checks import require_count
 from rbtorch.deblur._blur import BlurSpec, as_blur
 from rbtorch.display._labels import Clips, caption, labelled
 from rbtorch.tensor import RBTensor

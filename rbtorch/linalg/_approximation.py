@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from rbtorch._checks import require_choice, require_count, require_non_negative
+from rbtorch._common.checks import require_choice, require_count, require_non_negative
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.shrink import keep, keep_leading, leading_factors, shrink, shrink_evenly
 from rbtorch._kernels.subspace import project_on_range

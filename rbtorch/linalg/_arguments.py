@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from rbtorch._checks import require_non_negative
+from rbtorch._common.checks import require_non_negative
 from rbtorch._kernels.backend import values
 from rbtorch._kernels.kernel import checked, has_values, sum_is_finite
 from rbtorch._kernels.tolerance import rank_rtol

@@ -2,7 +2,7 @@
 
 import torch
 
-from rbtorch._checks import require_count
+from rbtorch._common.checks import require_count
 from rbtorch.linalg._arguments import operation
 from rbtorch.tensor import RBTensor, require_rb
 from rbtorch.transforms import require_third_order

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from rbtorch._checks import require_choice, require_flag
+from rbtorch._common.checks import require_choice, require_flag
 from rbtorch._kernels import eigh as eigh_kernels
 from rbtorch._kernels import qr as qr_kernels
 from rbtorch._kernels import svd as svd_kernels

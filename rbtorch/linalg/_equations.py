@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rbtorch._checks import require_flag, require_non_negative
+from rbtorch._common.checks import require_flag, require_non_negative
 from rbtorch._kernels import pinv as kernels
 from rbtorch._kernels.backend import values
 from rbtorch._kernels.kernel import checked

@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from rbtorch._checks import require_choice
+from rbtorch._common.checks import require_choice
 from rbtorch._kernels.tolerance import above_cutoff, frobenius, safe_norm
 from rbtorch.linalg._arguments import cutoff_fraction, operation
 from rbtorch.linalg._decompositions import svdvals

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from rbtorch._checks import require_count
+from rbtorch._common.checks import require_count
 from rbtorch.motion._warp import resize
 
 _LEAST_SIDE = 32  # OpenCV's pyramid fails on smaller pictures

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.types import Device
 
-from rbtorch._checks import require_count
+from rbtorch._common.checks import require_count
 from rbtorch.nn._components import FromComponents
 from rbtorch.nn._linear import Linear
 from rbtorch.nn._parameters import initialise, rb_parameter, real_weight

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from rbtorch._checks import require_choice, require_count
+from rbtorch._common.checks import require_choice, require_count
 from rbtorch.color import EMBEDDINGS, Embedding, from_rgb, to_rgb
 from rbtorch.tensor import RBTensor
 

@@ -8,7 +8,7 @@ import torch
 from torch.nn import functional as F
 from torch.types import Device
 
-from rbtorch._checks import require_choice, require_count
+from rbtorch._common.checks import require_choice, require_count
 from rbtorch.nn import functional
 from rbtorch.nn._parameters import Layer, as_rb, initialise, optional_rb, rb_parameter
 from rbtorch.nn.functional._layout import on_real_channels

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.types import Device
 
 from rbtorch import linalg
-from rbtorch._checks import require_count, require_non_negative, require_positive
+from rbtorch._common.checks import require_count, require_non_negative, require_positive
 from rbtorch._kernels.lapack import triangular_factor
 from rbtorch._kernels.workers import map_matrices
 from rbtorch.creation import eye

@@ -3,7 +3,7 @@
 import torch
 from torch.types import Device
 
-from rbtorch._checks import require_count
+from rbtorch._common.checks import require_count
 from rbtorch.nn import functional
 from rbtorch.nn._parameters import Layer, as_rb, initialise, optional_rb, rb_parameter
 from rbtorch.tensor import RBTensor

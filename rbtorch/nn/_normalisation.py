@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.types import Device
 
-from rbtorch._checks import require_count, require_non_negative
+from rbtorch._common.checks import require_count, require_non_negative
 from rbtorch.nn import functional, init
 from rbtorch.nn._parameters import Layer, as_rb, optional_rb, rb_parameter
 from rbtorch.nn.functional._layout import require_input

@@ -7,7 +7,12 @@ from torch import Tensor, nn
 from torch.types import Device
 
 from rbtorch import linalg
-from rbtorch._checks import require_choice, require_count, require_non_negative, require_positive
+from rbtorch._common.checks import (
+    require_choice,
+    require_count,
+    require_non_negative,
+    require_positive,
+)
 from rbtorch.linalg._approximation import Method
 from rbtorch.nn._losses import NuclearNormLoss as NuclearNormLoss  # where older pickles look
 from rbtorch.nn._parameters import real_parameter

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.types import Device
 
-from rbtorch._checks import require_choice, require_count
+from rbtorch._common.checks import require_choice, require_count
 from rbtorch._kernels.kernel import without_autocast
 from rbtorch._kernels.tubes import named_matrix
 from rbtorch.nn._parameters import real_parameter

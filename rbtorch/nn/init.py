@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from rbtorch import linalg
-from rbtorch._checks import require_choice
+from rbtorch._common.checks import require_choice
 from rbtorch.creation import randn
 
 __all__ = [

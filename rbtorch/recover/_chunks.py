@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rbtorch._clips import windows
-from rbtorch._progress import progress_bar
+from rbtorch._common.clips import windows
+from rbtorch._common.progress import progress_bar
 from rbtorch.color import as_float_video
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from rbtorch import linalg
-from rbtorch._checks import require_count, require_positive
-from rbtorch._clips import require_picture_values
+from rbtorch._common.checks import require_count, require_positive
+from rbtorch._common.clips import require_picture_values
 from rbtorch.color import from_rgb, to_rgb
 from rbtorch.linalg._arguments import broadcasts_to
 from rbtorch.recover._chunks import as_clips, batched_windows, counted, joined

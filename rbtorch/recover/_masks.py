@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from rbtorch import video
-from rbtorch._files import PICTURE_SUFFIXES
+from rbtorch._common.files import PICTURE_SUFFIXES
 
 _TILE = 16  # the widest hole that completion fills from its own tile
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rbtorch import linalg
-from rbtorch._checks import require_count, require_positive
+from rbtorch._common.checks import require_count, require_positive
 from rbtorch.linalg._arguments import operation
 from rbtorch.nn.functional import mod_relu
 from rbtorch.recover._chunks import counted

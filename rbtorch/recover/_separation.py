@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rbtorch._checks import require_count
-from rbtorch._clips import peek, require_picture_values
-from rbtorch._progress import progress_bar
+from rbtorch._common.checks import require_count
+from rbtorch._common.clips import peek, require_picture_values
+from rbtorch._common.progress import progress_bar
 from rbtorch.color import from_rgb, to_rgb
 from rbtorch.recover._chunks import as_clips, batched_windows, joined
 from rbtorch.recover._robust_pca import robust_pca

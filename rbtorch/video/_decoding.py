@@ -13,7 +13,7 @@ from av.container import InputContainer
 from torch import Tensor
 from torch.nn import functional as F
 
-from rbtorch.video._arguments import check_size
+from rbtorch._common.frames import check_size
 from rbtorch.video._container import best_video, open_input, start_time
 from rbtorch.video._info import DEFAULT_FPS, Details, Frame, Info
 from rbtorch.video._picture_files import plays

@@ -31,7 +31,7 @@ def psnr(
         tensor([34., 34.])
     """
     if peak not in ("full", "paper"):
-        raise ValueError(f"peak must be 'full' or 'paper', found {peak!r}")
+        raise ValueError(f"peak must be 'full' or 'paper', got {peak!r}")
     reference, video = _pair(reference, video)
     error = (reference - video).square().mean(_FRAME)
     decibels = -10 * error.log10()
@@ -122,11 +122,11 @@ def _pair(reference: Tensor, video: Tensor) -> tuple[Tensor, Tensor]:
 
 def _as_float(name: str, video: Tensor) -> Tensor:
     if not isinstance(video, Tensor):
-        raise TypeError(f"{name} must be a tensor, found {type(video).__name__}")
+        raise TypeError(f"{name} must be a tensor, got {type(video).__name__}")
     if video.ndim < 4 or video.shape[-3] != 3 or 0 in video.shape[-4:]:
-        raise ValueError(f"{name} must have shape (*, T, 3, H, W), found {tuple(video.shape)}")
+        raise ValueError(f"{name} must have shape (*, T, 3, H, W), got {tuple(video.shape)}")
     if video.dtype == torch.uint8:
         return video.float() / 255
     if not video.is_floating_point():
-        raise TypeError(f"{name} must be floating point or uint8, found {video.dtype}")
+        raise TypeError(f"{name} must be floating point or uint8, got {video.dtype}")
     return video.to(torch.promote_types(video.dtype, torch.float32))

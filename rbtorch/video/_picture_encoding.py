@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from rbtorch._files import WRITTEN_PICTURE_SUFFIXES, frame_name
+from rbtorch._common.files import WRITTEN_PICTURE_SUFFIXES, frame_name
 from rbtorch.video._info import Details, Frame
 from rbtorch.video._profiles import losses
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from PIL import Image, ImageFile, ImageSequence
 
-from rbtorch.video._arguments import MAX_PIXELS, check_size
+from rbtorch._common.frames import MAX_PIXELS, check_size
 from rbtorch.video._info import Details
 
 Page = tuple[torch.Tensor, Details]

@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterator
 from fractions import Fraction
 from pathlib import Path
 
-from rbtorch._files import PICTURE_SUFFIXES, UNREAD_PICTURE_SUFFIXES
+from rbtorch._common.files import PICTURE_SUFFIXES, UNREAD_PICTURE_SUFFIXES
 from rbtorch.video._info import DEFAULT_FPS, Frame, Info
 from rbtorch.video._picture_files import page_sizes, pages, plays
 

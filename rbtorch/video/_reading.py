@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from rbtorch._files import PICTURE_SUFFIXES, RAW_SUFFIXES, StrPath
-from rbtorch.video._arguments import check_integer, past_the_end, range_stop
+from rbtorch._common.checks import require_count
+from rbtorch._common.files import PICTURE_SUFFIXES, RAW_SUFFIXES, StrPath
+from rbtorch._common.frames import past_the_end, range_stop
+from rbtorch._common.memory import available_memory
 from rbtorch.video._info import Clip, Frame, Info
-from rbtorch.video._memory import available_memory
 
 if TYPE_CHECKING:
     from rbtorch.video._decoding import VideoFile
@@ -87,7 +88,7 @@ def read_chunks(
         >>> [len(chunk) for chunk in chunks]
         [50, 50, 20]
     """
-    check_integer("chunk_size", chunk_size, 1)
+    require_count("chunk_size", chunk_size, least=1)
     batches = _batches(_open(path), chunk_size, start, range_stop(start, count))
     return (_stack(frames) for frames in batches)
 
@@ -96,7 +97,7 @@ def read_clips(
     path: StrPath, chunk_size: int, *, start: int = 0, count: int | None = None
 ) -> Generator[Clip, None, None]:
     """As :func:`read_chunks`, with each chunk's times and details."""
-    check_integer("chunk_size", chunk_size, 1)
+    require_count("chunk_size", chunk_size, least=1)
     source, stop = _open(path), range_stop(start, count)
     info = source.probe()
     return (_clip(frames, info) for frames in _batches(source, chunk_size, start, stop))

@@ -11,8 +11,8 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from rbtorch._files import StrPath
-from rbtorch._progress import progress_bar
+from rbtorch._common.files import StrPath
+from rbtorch._common.progress import progress_bar
 from rbtorch.video._info import Clip, Details
 from rbtorch.video._metrics import Peak, psnr, relative_error, ssim
 from rbtorch.video._reading import probe, read, read_chunks, read_clips

@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Self
 
 from torch import Tensor
 
-from rbtorch._files import (
+from rbtorch._common.files import (
     WRITTEN_PICTURE_SUFFIXES,
     StrPath,
     atomic_output,
     check_output,
     names_a_folder,
 )
-from rbtorch.video._arguments import Rate, as_rate, check_frames, check_size, to_integers
+from rbtorch._common.frames import Rate, as_rate, check_frames, check_size, to_integers
 from rbtorch.video._info import DEFAULT_FPS, Details, Frame, Info
 from rbtorch.video._profiles import losses
 from rbtorch.video._reading import probe
@@ -94,9 +94,9 @@ class Writer:
                 "or for a folder of PNG frames, no suffix or a closing /"
             )
         if not (isinstance(crf, int) and 0 <= crf <= 51):
-            raise ValueError(f"crf must be an integer from 0 to 51, found {crf!r}")
+            raise ValueError(f"crf must be an integer from 0 to 51, got {crf!r}")
         if not isinstance(like, Info | None):
-            raise TypeError(f"like must be an Info, such as clip.info, found {type(like).__name__}")
+            raise TypeError(f"like must be an Info, such as clip.info, got {type(like).__name__}")
         self._fps = as_rate((like.fps if like else DEFAULT_FPS) if fps is None else fps)
         self._inputs = () if audio is None else (audio,)
         check_output(path, overwrite=overwrite, inputs=self._inputs)
@@ -220,7 +220,7 @@ class Writer:
         elif math.isfinite(given) and given >= 0 and (last is None or given > last):
             self._last_time = given if isinstance(given, Fraction) else Fraction(float(given))
         else:
-            raise ValueError(f"times must increase from 0 or later, found {given} after {last}")
+            raise ValueError(f"times must increase from 0 or later, got {given} after {last}")
         return self._last_time
 
     def _finish(self, kind: type[BaseException] | None, *_: object) -> None:

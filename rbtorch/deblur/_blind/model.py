@@ -10,8 +10,8 @@ from safetensors.torch import load
 from torch import Tensor
 from torch.nn import functional as F
 
-from rbtorch._checks import require_non_negative
-from rbtorch._clips import as_clip
+from rbtorch._common.checks import require_non_negative
+from rbtorch._common.clips import as_clip
 from rbtorch.deblur._bars import picture_area, within_bars
 from rbtorch.deblur._blind.analysis import frame_blurs, with_neighbours
 from rbtorch.deblur._blind.defocus import MOST_WIDTH

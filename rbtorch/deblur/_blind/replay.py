@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from rbtorch._clips import mirrored
+from rbtorch._common.clips import mirrored
 from rbtorch.deblur._batches import Pair, PreparedData, seeded
 from rbtorch.deblur._blind.examples import Clip, analysed, example, random_crop, random_region
 from rbtorch.deblur._blind.exposure import Exposure

@@ -5,7 +5,7 @@ from typing import Literal
 from torch import Tensor
 
 from rbtorch import linalg
-from rbtorch._checks import require_choice
+from rbtorch._common.checks import require_choice
 from rbtorch.tensor import RBTensor
 from rbtorch.transforms import Transform
 

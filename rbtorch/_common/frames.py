@@ -7,7 +7,8 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from rbtorch._files import StrPath
+from rbtorch._common.checks import require_count
+from rbtorch._common.files import StrPath
 
 MAX_SIDE = 16384
 MAX_PIXELS = 2**26
@@ -16,18 +17,11 @@ Rate = int | float | Fraction
 
 
 def range_stop(start: int, count: int | None) -> int | None:
-    check_integer("start", start, 0)
+    require_count("start", start, least=0)
     if count is None:
         return None
-    check_integer("count", count, 1)
+    require_count("count", count, least=1)
     return start + count
-
-
-def check_integer(name: str, value: int, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, found {value!r}")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, found {value}")
 
 
 def past_the_end(path: StrPath, start: int) -> ValueError:
@@ -36,20 +30,20 @@ def past_the_end(path: StrPath, start: int) -> ValueError:
 
 def check_frames(frames: Tensor) -> None:
     if not isinstance(frames, Tensor):
-        raise TypeError(f"frames must be a tensor, found {type(frames).__name__}")
+        raise TypeError(f"frames must be a tensor, got {type(frames).__name__}")
     if not (frames.is_floating_point() or frames.dtype == torch.uint8):
-        raise TypeError(f"frames must be floating point or uint8, found {frames.dtype}")
+        raise TypeError(f"frames must be floating point or uint8, got {frames.dtype}")
     if frames.ndim != 4 or frames.shape[1] != 3 or 0 in frames.shape[2:]:
         channels_last = frames.ndim == 4 and frames.shape[3] == 3
         hint = "; for channels last, pass frames.movedim(-1, 1)" if channels_last else ""
-        raise ValueError(f"frames must have shape (T, 3, H, W), found {tuple(frames.shape)}{hint}")
+        raise ValueError(f"frames must have shape (T, 3, H, W), got {tuple(frames.shape)}{hint}")
 
 
 def as_rate(fps: Rate) -> Fraction:
     if isinstance(fps, bool) or not isinstance(fps, numbers.Real):
-        raise TypeError(f"fps must be an int, a float or a Fraction, found {type(fps).__name__}")
+        raise TypeError(f"fps must be an int, a float or a Fraction, got {type(fps).__name__}")
     if not (math.isfinite(fps) and 0.001 <= fps <= 1000):
-        raise ValueError(f"fps must be from 0.001 to 1000, found {fps}")
+        raise ValueError(f"fps must be from 0.001 to 1000, got {fps}")
     if isinstance(fps, numbers.Rational):
         return Fraction(int(fps.numerator), int(fps.denominator)).limit_denominator(10**6)
     return Fraction(float(fps)).limit_denominator(1001)  # recovers 30000/1001 from its float
@@ -69,6 +63,6 @@ def to_integers(frame: Tensor, deep: bool) -> Tensor:
             return frame.cpu()
         frame = frame / 255
     if not all(bound.isfinite() for bound in frame.aminmax()):
-        raise ValueError("frames must be finite, found NaN or Inf")
+        raise ValueError("frames must be finite, got NaN or Inf")
     dtype = torch.uint16 if deep else torch.uint8
     return frame.float().clamp(0, 1).mul_(torch.iinfo(dtype).max).round_().cpu().to(dtype)

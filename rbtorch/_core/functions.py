@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from rbtorch._halves import by_halves, quotient, real_dtype
+from rbtorch._core.halves import by_halves, quotient, real_dtype
 
 Function = Callable[..., Any]
 
