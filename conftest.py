@@ -1,5 +1,6 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import gc
 import os
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
@@ -10,6 +11,8 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import rbtorch
+
+gc.set_threshold(50_000)  # tracing makes so many objects that collection is a fifth of its time
 
 
 @pytest.fixture(autouse=True)

@@ -37,6 +37,12 @@ def test_the_frame_rate_is_restored():
         assert len(list(container.decode(video=0))) == 4
 
 
+def test_a_pictures_gamma_is_not_dropped_in_silence(capsys):
+    video.write("in.png", face(1), details=[video.Details(gamma=1.0)])
+    assert main(["compress", "in.png", "a.rbv", "--psnr", "30"]) == 0
+    assert "the gamma is left out" in capsys.readouterr().err
+
+
 def test_lost_audio_and_a_larger_output_are_said(capsys):
     make(Path("in.mp4"), face(6, 36, 50), audio="aac")
     assert main(["compress", "in.mp4", "a.rbv", "--rank", "30"]) == 0

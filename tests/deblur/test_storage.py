@@ -7,7 +7,7 @@ import torch
 from rbtorch import deblur
 from tests.oracle import assert_near
 
-VERSION_1 = Path(__file__).parent / "version1"
+VERSION_1, VERSION_2 = (Path(__file__).parent / f"version{n}" for n in (1, 2))
 
 
 @pytest.mark.parametrize(
@@ -33,6 +33,14 @@ def test_version_1_filters_give_what_they_gave_when_saved(method):
     clips = safetensors.torch.load_file(VERSION_1 / "clips.safetensors")
     model = deblur.load(VERSION_1 / f"{method}.safetensors")
     assert_near(model.restore(clips["blurred"]), clips[method], 1e-4)
+
+
+def test_a_version_2_filter_gives_what_it_gave_when_saved():
+    blurred = safetensors.torch.load_file(VERSION_1 / "clips.safetensors")["blurred"]
+    model = deblur.load(VERSION_2 / "default.safetensors")
+    assert (model.robust, model.gamma, len(model.space)) == (True, 2.2, 3)
+    expected = safetensors.torch.load_file(VERSION_2 / "clips.safetensors")["default"]
+    assert_near(model.restore(blurred), expected, 1e-4)
 
 
 def test_a_version_1_checkpoint_resumes(tmp_path):

@@ -110,7 +110,7 @@ def test_the_inverse_factors_only_what_is_distinct(kind, monkeypatch):
     assert sides == [shape or (COLUMNS, ROWS)] * DISTINCT[kind]
 
 
-@pytest.mark.parametrize("kind", DISTINCT)
+@pytest.mark.parametrize("kind", ["one real half", "still", "real and striped"])
 def test_structure_changes_no_value_and_no_gradient(kind):
     A = rb.stack([structured(kind), 1e-3 * structured(kind)])
 

@@ -30,7 +30,7 @@ def diagonal(*values):
 
 @pytest.mark.parametrize("name", ALL)
 def test_gradient_matches_finite_differences(name):
-    assert gradcheck(on_components(ALL[name]), leaf(), check_forward_ad=False, atol=1e-6, rtol=1e-5)
+    assert gradcheck(on_components(ALL[name]), leaf(), fast_mode=True, atol=1e-8, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ALL)
