@@ -38,7 +38,8 @@ def test_the_frame_rate_is_restored():
 
 
 def test_a_pictures_gamma_is_not_dropped_in_silence(capsys):
-    video.write("in.png", face(1), details=[video.Details(gamma=1.0)])
+    with video.Writer("in.png") as writer:
+        writer.write(face(1), details=[video.Details(gamma=1.0)])
     assert main(["compress", "in.png", "a.rbv", "--psnr", "30"]) == 0
     assert "the gamma is left out" in capsys.readouterr().err
 
