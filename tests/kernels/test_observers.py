@@ -72,7 +72,11 @@ OBSERVERS = {
 
 def pipeline(video):
     A = rb.from_rgb(video)
-    results = A @ A.mH, la.low_rank(A, 1), la.lstsq(A, A * A, left=False, ridge=30.0).solution
+    results = (
+        la.matmul(A, A.mH),
+        la.low_rank(A, 1),
+        la.lstsq(A, A * A, left=False, ridge=30.0).solution,
+    )
     return tuple(rb.to_rgb(result) for result in results)
 
 
@@ -89,6 +93,8 @@ def test_the_result_on_new_input_is_the_eager_one(observer, size):
 )
 @pytest.mark.parametrize("name", ALL)
 def test_every_operation_and_its_gradient_are_the_eager_ones(name, observer):
+    if observer in ("export", "compile") and name == "matmul" and torch.__version__ < "2.13":
+        pytest.skip("an old torch cannot compile @ between objects of another class")
     function, (example, q) = on_components(ALL[name]), random(2, 2, 3, 4).components()
     q, results = q.clone().requires_grad_(), []
     for run in (OBSERVERS[observer](function, example), function):

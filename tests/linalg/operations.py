@@ -16,16 +16,17 @@ def randomized(function):
 
 def svd_product(A):
     U, S, Vh = la.svd(A)
-    return U @ S @ Vh
+    return la.matmul(la.matmul(U, S), Vh)
 
 
 def complete_qr_projector(A):
     extra = la.qr(A.mH, "complete").Q[..., A.shape[-2] :]
-    return extra @ extra.mH
+    return la.matmul(extra, extra.mH)
 
 
 def hermitian_solution(A):
-    return la.solve(A, A @ A.mH @ A, hermitian=True, free=A.mH.conj() @ A.conj())
+    B, free = la.matmul(la.matmul(A, A.mH), A), la.matmul(A.mH.conj(), A.conj())
+    return la.solve(A, B, hermitian=True, free=free)
 
 
 def under_a_matrix(A):

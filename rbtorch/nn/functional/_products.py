@@ -70,7 +70,8 @@ def _convolve(
     bias: RBTensor | None,
     *options: Any,
 ) -> RBTensor:
-    def of_half(x: Tensor, half: Tensor, offset: Tensor | None) -> Tensor:
+    # Quoted, because torch 2.6 cannot compile the evaluation of a union.
+    def of_half(x: Tensor, half: Tensor, offset: "Tensor | None") -> Tensor:
         parameters = _real_parameters(half, offset)
         return on_real_channels(
             lambda real: convolution(real, *parameters, *options), x, weight.ndim - 2
