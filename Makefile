@@ -1,13 +1,19 @@
 PYTHON ?= python3
 VENV := .venv
 
-.PHONY: demo test
+.PHONY: demo test docs notebooks
 
 demo: $(VENV)/installed-samples
 	$(VENV)/bin/rbtorch demo
 
 test: $(VENV)/installed-test
 	$(VENV)/bin/python -m pytest -q
+
+docs: $(VENV)/installed-docs
+	$(VENV)/bin/sphinx-build --fail-on-warning --fresh-env --quiet docs docs/_build
+
+notebooks: $(VENV)/installed-notebooks
+	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" python docs/refresh_notebooks.py docs/notebooks/*.ipynb
 
 # One marker for each extra, so that pip runs again only when pyproject.toml changes.
 $(VENV)/installed-%: pyproject.toml

@@ -337,7 +337,7 @@ class RBTensor:
     flip, roll, repeat = _method("flip"), _method("roll"), _method("repeat")
     diagonal, narrow = _method("diagonal"), _method("narrow")
     exp, log, pow, sqrt = _method("exp"), _method("log"), _method("pow"), _method("sqrt")
-    cuda = _method("cuda")
+    clone, contiguous, cuda = _method("clone"), _method("contiguous"), _method("cuda")
 
     def isfinite(self) -> Tensor:
         """Whether all four components of each entry are finite."""
@@ -375,14 +375,6 @@ class RBTensor:
         """As :meth:`torch.Tensor.detach`."""
         return self._map(Tensor.detach)
 
-    def clone(self) -> "RBTensor":
-        """As :meth:`torch.Tensor.clone`."""
-        return self._map(Tensor.clone)
-
-    def contiguous(self) -> "RBTensor":
-        """As :meth:`torch.Tensor.contiguous`."""
-        return self._map(Tensor.contiguous)
-
     def pin_memory(self) -> "RBTensor":
         """As :meth:`torch.Tensor.pin_memory`; ``DataLoader`` calls it."""
         return self._map(Tensor.pin_memory)
@@ -415,10 +407,10 @@ def paired(c1: Tensor, c2: Tensor) -> RBTensor:
 
 def require_rb(name: str, value: object) -> None:
     if not isinstance(value, RBTensor):
-        raise TypeError(
-            f"{name} must be an RBTensor, got {type(value).__name__}; "
-            "make one with rbtorch.from_rgb or RBTensor.from_components"
-        )
+        hint = "make one with rbtorch.from_rgb or RBTensor.from_components"
+        if isinstance(value, torch.nn.Module):
+            hint = "call an rbtorch.nn.Parameter or Buffer for its value"
+        raise TypeError(f"{name} must be an RBTensor, got {type(value).__name__}; {hint}")
 
 
 def _join(function: Callable[..., Tensor], tensors: Sequence[RBTensor], dim: int) -> RBTensor:

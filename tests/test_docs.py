@@ -1,5 +1,6 @@
 import doctest
 import inspect
+import json
 import re
 from operator import attrgetter
 from pathlib import Path
@@ -7,12 +8,11 @@ from pathlib import Path
 import pytest
 import torch
 
-from docs import generate_api
-from rbtorch import RBTensor
+from rbtorch import RBTensor, __version__
 from rbtorch._core.functions import TABLE
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -64,8 +64,17 @@ def test_the_page_of_tensors_lists_exactly_what_is_supported():
     assert methods and all(hasattr(RBTensor, name) for name in methods)
 
 
-def test_the_api_reference_is_current():
-    assert text(generate_api.PAGE) == generate_api.page(), "run python -m docs.generate_api"
+@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_is_small_and_holds_its_results_as_stills(path):
+    cells = [cell for cell in json.loads(text(path))["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == [*range(1, len(cells) + 1)]
+    assert "image/" in text(path) and "<video" not in text(path)
+    assert path.stat().st_size < 500_000
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"version: {__version__}\n" in text(ROOT / "CITATION.cff")
+    assert f"## {__version__}\n" in text(ROOT / "CHANGELOG.md")
 
 
 def test_the_table_of_the_paper_names_tests_that_exist():

@@ -5,16 +5,35 @@ After adding a name, a keyword or a flag: python -m tests.test_public_api
 
 import argparse
 import inspect
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 from torch import nn
 
-from docs.generate_api import MODULES, members, public_objects
 from rbtorch.cli.main import build_parser
 from tests.processes import finish, start
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
+MODULES = sorted(page.stem for page in (SNAPSHOT.parent.parent / "docs/api").glob("*.md"))
+
+
+def public_objects(module_name):
+    module = import_module(module_name)
+    for name in module.__all__:
+        if inspect.ismodule(value := getattr(module, name)):
+            assert value.__name__ in MODULES, "a public module needs a page in docs/api"
+        else:
+            yield name, value
+
+
+def members(cls):
+    """The public methods and properties that rbtorch itself defines."""
+    names = {n for base in cls.__mro__ if base.__module__.startswith("rbtorch") for n in vars(base)}
+    for name in sorted(names):
+        member = getattr(cls, name, None)
+        if name[0] != "_" and (inspect.isroutine(member) or isinstance(member, property)):
+            yield name, member
 
 
 def commands():

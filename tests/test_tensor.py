@@ -275,3 +275,23 @@ def test_saved_tensors_and_results_load_after_a_bare_import(tmp_path):
 def test_equality_is_entry_by_entry():
     A = rb.RBTensor.from_components(torch.tensor([[1.0, 0, 0, 0], [1, 0, 1, 0]]))
     assert (A == 1).tolist() == [True, False] and not (A.clone() != A).any()
+
+
+@pytest.mark.parametrize("transform", ["dft", torch.eye(2)], ids=["named", "matrix"])
+def test_a_constant_result_takes_an_update_that_needs_a_gradient(transform):
+    A, weight = rb.randn(2, 4, 4), torch.ones((), requires_grad=True)
+    X = rb.linalg.matmul(A, A, transform=transform)
+    expected = X.components().sum()
+    X *= weight
+    assert_near(torch.autograd.grad(X.components().sum(), weight)[0], expected, 1e-4)
+
+
+def test_torchs_own_keywords_are_taken():
+    A = rb.randn(2, 3, 4, 5)
+    assert torch.permute(torch.reshape(A, shape=(6, 20)), dims=(1, 0)).shape == (20, 6)
+    assert A.contiguous(memory_format=torch.channels_last).c2.stride(1) == 1
+    for function in (torch.add, torch.sub, torch.mul, torch.div):
+        function(A, 3 * A, out=(out := torch.empty_like(A)))
+        assert rb.allclose(out, function(A, 3 * A))
+    with pytest.raises(TypeError, match=r"no dtype torch\.bool"):
+        torch.zeros_like(A, dtype=torch.bool)

@@ -14,14 +14,15 @@ Function = Callable[..., Any]
 # Each acts on the halves one at a time.
 _BY_HALVES: list[Function] = [
     *(torch.split, torch.flip, torch.roll, torch.diagonal, torch.narrow, torch.tile, F.pad),
+    *(torch.reshape, torch.permute, torch.clone, torch.sum, torch.mean),
     *(torch.where, torch.exp, torch.log, torch.pow, torch.sqrt),
     *(torch.zeros_like, torch.ones_like, torch.empty_like, torch.full_like),
     *(torch.fft.fft, torch.fft.fft2, torch.fft.fftn, torch.fft.fftshift),
     *(torch.fft.ifft, torch.fft.ifft2, torch.fft.ifftn, torch.fft.ifftshift),
 ]
 _METHODS = (
-    "abs chunk clone conj detach flatten isfinite mean movedim numel permute reshape squeeze sum "
-    "transpose unbind unflatten unsqueeze"
+    "abs chunk conj detach flatten isfinite movedim numel squeeze transpose unbind unflatten "
+    "unsqueeze"
 )
 TABLE: dict[Any, Function] = {}
 
@@ -58,19 +59,16 @@ def register(cls: Any, own: dict[Any, Function]) -> None:
     TABLE.update({function: drawing(function) for function in (torch.rand_like, torch.randn_like)})
     TABLE.update(own)
     TABLE[torch.neg], TABLE[torch.matmul] = cls.__neg__, cls.__matmul__
-    TABLE[torch.add] = lambda a, b, *, alpha=1: _arithmetic(torch.add, a, b, alpha=alpha)
-    TABLE[torch.sub] = lambda a, b, *, alpha=1: _arithmetic(torch.sub, a, b, alpha=alpha)
-    TABLE[torch.mul] = lambda a, b: _arithmetic(torch.mul, a, b)
-    TABLE[torch.div] = lambda a, b: _arithmetic(quotient, a, b)
+    TABLE.update({f: _halfwise(f) for f in (torch.add, torch.mul)})
+    TABLE[torch.sub], TABLE[torch.div] = _halfwise(_difference), _halfwise(quotient)
     # With a plain tensor on the left, torch's operators arrive as its methods.
     for name in ("add", "sub", "mul", "div"):
         TABLE[getattr(Tensor, name)] = TABLE[getattr(torch, name)]
 
 
-def _arithmetic(function: Function, a: Any, b: Any, **options: Any) -> Any:
-    if function is torch.sub:  # which refuses a boolean operand
-        function, options = torch.add, {"alpha": -options["alpha"]}
-    return by_halves(function, a, b, **options)
+def _difference(input: Any, other: Any, *, alpha: complex = 1, out: Any = None) -> Tensor:
+    """``torch.sub`` refuses a boolean operand."""
+    return torch.add(input, other, alpha=-alpha, out=out)
 
 
 def call(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:

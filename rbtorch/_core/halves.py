@@ -93,13 +93,13 @@ def independent(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     return first, second
 
 
-def quotient(dividend: Any, divisor: Any) -> Tensor:
+def quotient(dividend: Any, divisor: Any, *, out: Tensor | None = None) -> Tensor:
     """``torch.div``, whose own gradient squares the divisor and so leaves the range too soon."""
-    if isinstance(divisor, Tensor) and divisor.requires_grad:
+    if isinstance(divisor, Tensor) and divisor.requires_grad and out is None:
         size = divisor.detach().abs()
         size = torch.where((size > 0) & size.isfinite(), size, 1)
         return torch.div(dividend, divisor / size) / size
-    return torch.div(dividend, divisor)
+    return torch.div(dividend, divisor, out=out)
 
 
 def by_halves(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -120,6 +120,10 @@ def by_halves(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     if isinstance(kwargs.get("out"), Tensor):
         raise TypeError("out must be an RBTensor, since the result is one")
     if kwargs.get("dtype") is not None:
+        if not (kwargs["dtype"].is_floating_point or kwargs["dtype"].is_complex):
+            raise TypeError(
+                f"an RBTensor has no dtype {kwargs['dtype']}; pass its .c1 for a plain result"
+            )
         kwargs["dtype"] = complex_dtype(kwargs["dtype"])
     first = function(*half(args, "c1"), **{key: half(v, "c1") for key, v in kwargs.items()})
     second = function(*half(args, "c2"), **{key: half(v, "c2") for key, v in kwargs.items()})

@@ -66,6 +66,13 @@ def _degree(least_kept: float, edge: float, reduction: float) -> float:
     return math.log(reduction) / math.acosh(max(2 * least_kept / edge - 1, 1.001))
 
 
+def _is_rest_below(g: Tensor, values: Tensor, vectors: Tensor, floor: float) -> bool:
+    """A value just above a flat cluster can hide from the iteration, but not from Cholesky."""
+    margin = ((vectors * values) @ vectors.mH).sub_(g)
+    margin.diagonal().add_(floor)
+    return not torch.linalg.cholesky_ex(margin).info
+
+
 def _eigenpairs(g: Tensor, k: int, floor: float) -> tuple[Tensor, Tensor]:
     """The largest of ``g``, in falling order: at least those of the first ``k`` above ``floor``."""
     eps, width = torch.finfo(g.dtype).eps, min(_width(k), _FIRST_WIDTH) if floor else _width(k)
@@ -88,6 +95,8 @@ def _eigenpairs(g: Tensor, k: int, floor: float) -> tuple[Tensor, Tensor]:
             continue
         excess = float((residuals / (eps * (4 * values[0] + 24 * values)))[:count].max())
         if excess <= 1:
+            if floor and not _is_rest_below(g, values[:count], basis[:, :count], floor):
+                break
             return values, basis
         edge = max(sizes[-1], eps * sizes[0])
         margin = 1.3 if is_new else 1  # the Ritz values of a new basis are still too low

@@ -16,7 +16,7 @@ from rbtorch._kernels.workers import for_each, has_large_frames, map_matrices
 Twin = tuple[int, int, bool]  # a slice, the earlier one that it repeats, and whether conjugated
 
 _PROBE_STRIDE = 37
-_ROUNDING_ERRORS = 2  # the transform itself errs by about one, of the largest slice
+_ROUNDING_ERRORS = 2
 
 
 def _candidates(items: int, tubes: int) -> list[Twin]:
@@ -29,10 +29,9 @@ def _candidates(items: int, tubes: int) -> list[Twin]:
     return twins
 
 
-def _tolerances(stack: Tensor) -> Tensor:
-    """For each slice, in order."""
-    sizes = frobenius(stack[..., 0, :, :]).amax(-1)[..., None, None].expand(stack.shape[:-2])
-    return _ROUNDING_ERRORS * torch.finfo(stack.dtype).eps * sizes.flatten()
+def _tolerances(slices: Tensor) -> Tensor:
+    """Each slice's own, since a matrix transform may scale the slices far apart."""
+    return _ROUNDING_ERRORS * torch.finfo(slices.dtype).eps * frobenius(slices)
 
 
 def _likely(stack: Tensor, candidates: list[Twin]) -> list[Twin]:
@@ -41,17 +40,17 @@ def _likely(stack: Tensor, candidates: list[Twin]) -> list[Twin]:
     indices, originals, conjugates = (torch.tensor(x, device="cpu") for x in zip(*candidates))
     slices = probes.flatten(0, -3)
     expected = slices[originals].conj().where(conjugates[:, None, None], slices[originals])
-    is_near = frobenius(slices[indices] - expected) <= 4 * _tolerances(probes)[indices]
+    is_near = frobenius(slices[indices] - expected) < 4 * _tolerances(expected)
     return list(compress(candidates, is_near.tolist()))
 
 
 def _confirmed(stack: Tensor, candidates: list[Twin]) -> list[Twin]:
-    slices, tolerances, found = stack.flatten(0, -3), _tolerances(stack), []
+    slices, found = stack.flatten(0, -3), []
 
     def check(twin: Twin) -> None:
         index, original, conjugate = twin
         difference = slices[index] - (slices[original].conj() if conjugate else slices[original])
-        if norm_ceiling(difference) <= tolerances[index]:
+        if norm_ceiling(difference) <= _tolerances(slices[original]):
             found.append(twin)
 
     for_each(check, candidates)

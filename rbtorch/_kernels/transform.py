@@ -99,8 +99,7 @@ class Matrix(TubeTransform):
         return self._along_tubes(self.matrix, torch.stack(halves, -4))
 
     def inverse(self, slices: Tensor) -> tuple[Tensor, ...]:
-        whole = self._along_tubes(self.inverted, slices)
-        return tuple([whole.select(-4, index) for index in range(whole.shape[-4])])
+        return tubes.unstack(self._along_tubes(self.inverted, slices))
 
     def gain(self, length: int) -> Tensor:
         return self.size.square() / length

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rbtorch._kernels.backend import empty, is_tracked
+from rbtorch._kernels.backend import empty, is_observed, is_tracked
 from rbtorch._kernels.kernel import Kernel
 from rbtorch._kernels.matmul import matmul
 from rbtorch._kernels.matmul import product as chunk_product
@@ -57,7 +57,8 @@ def _by_fft(x: Tensor, dim: int, kind: str, adjoint: bool, scale: float) -> Tens
 
 def _whole(x: Tensor, kind: str, adjoint: bool, scale: float) -> Tensor:
     n = _length(x)
-    if x.numel() == 0 or (n == 1 and scale == 1):  # MKL refuses an empty batch
+    if x.numel() == 0 or (n == 1 and scale == 1 and not torch.jit.is_tracing()):
+        # MKL refuses an empty batch. A trace of one frame may be run on more.
         return x.clone()
     if kind == "dct" and n <= _SHORT_TUBE:
         return (named_matrix(kind, n, adjoint, scale, x) @ x.flatten(-2)).unflatten(
@@ -163,6 +164,12 @@ def invert_and_unstack(stack: Tensor, kind: str) -> tuple[Tensor, ...]:
     scale = 1 / _length(stack)
     if _is_large(stack):
         return _Split.apply(kind, scale, stack)
-    whole = _whole(stack, kind, True, scale)
-    # select, because autograd forbids in-place changes to the results of unbind.
-    return tuple(whole.select(-4, index) for index in range(whole.shape[-4]))
+    return unstack(_whole(stack, kind, True, scale))
+
+
+def unstack(whole: Tensor) -> tuple[Tensor, ...]:
+    """Along dimension -4, into parts that may each be changed in place."""
+    # Autograd forbids that for the results of unbind, and for a second view of a constant.
+    parts = [whole.select(-4, index) for index in range(whole.shape[-4])]
+    is_constant = not (is_observed(whole) or is_tracked(whole))
+    return tuple([part.detach() if is_constant else part for part in parts])

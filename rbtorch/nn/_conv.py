@@ -1,7 +1,7 @@
 """RB convolutions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
 import torch
@@ -60,7 +60,8 @@ class _Convolution(Layer):
         self.reset_parameters()
 
     def _each(self, sizes: Sizes) -> tuple[int, ...]:
-        return (sizes,) * self._dims if isinstance(sizes, int) else tuple(sizes)
+        each = tuple(sizes) if isinstance(sizes, Iterable) else (sizes,)
+        return each * self._dims if len(each) == 1 else each
 
     def reset_parameters(self) -> None:
         fan_in = self.in_channels // self.groups * math.prod(self.kernel_size)

@@ -27,6 +27,10 @@ class _Norm(Layer):
         self.bias = rb_parameter(*shape, **factory) if bias else None
         _Norm.reset_parameters(self)
 
+    @property
+    def affine(self) -> bool:
+        return self.weight is not None
+
     def reset_parameters(self) -> None:
         if self.weight is not None:
             init.ones_(self.weight)
@@ -50,6 +54,7 @@ class GroupNorm(_Norm):
         eps: float = 1e-5,
         affine: bool = True,
         *,
+        bias: bool = True,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -57,7 +62,7 @@ class GroupNorm(_Norm):
         require_count("num_channels", num_channels, least=1)
         if num_channels % num_groups:
             raise ValueError(f"num_channels must be divisible by {num_groups}, got {num_channels}")
-        super().__init__([num_channels], eps, affine, affine, device=device, dtype=dtype)
+        super().__init__([num_channels], eps, affine, affine and bias, device=device, dtype=dtype)
         self.num_groups, self.num_channels = num_groups, num_channels
 
     def forward(self, input: RBTensor) -> RBTensor:
@@ -65,8 +70,7 @@ class GroupNorm(_Norm):
         return functional.group_norm(input, self.num_groups, weight, bias, self.eps)
 
     def extra_repr(self) -> str:
-        affine = self.weight is not None
-        return f"{self.num_groups}, {self.num_channels}, eps={self.eps}, affine={affine}"
+        return f"{self.num_groups}, {self.num_channels}, eps={self.eps}, affine={self.affine}"
 
 
 class LayerNorm(_Norm):
@@ -125,11 +129,12 @@ class _BatchNorm(_Norm):
         affine: bool = True,
         track_running_stats: bool = True,
         *,
+        bias: bool = True,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         require_count("num_features", num_features, least=1)
-        super().__init__([num_features], eps, affine, affine, device=device, dtype=dtype)
+        super().__init__([num_features], eps, affine, affine and bias, device=device, dtype=dtype)
         self.num_features, self.momentum = num_features, momentum
         self.track_running_stats = track_running_stats
         mean = torch.zeros(num_features, 4, device=device, dtype=dtype and dtype.to_real())
@@ -165,7 +170,7 @@ class _BatchNorm(_Norm):
         output, mean, variance = normalise(
             input, lambda x: x.mean(0).expand_as(x), weight, bias, self.eps
         )
-        if self.training and count > 0:
+        if self.training and self.track_running_stats and count > 0:
             self._track(mean[0].detach().components(), variance[0].detach() * count / (count - 1))
         return output
 

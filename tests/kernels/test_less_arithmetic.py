@@ -133,3 +133,14 @@ def test_structure_changes_no_value_and_no_gradient(kind):
 def test_a_real_tensor_in_single_precision_has_its_twins_found():
     x = torch.rand(20, ROWS, COLUMNS)
     assert len(redundancy.find_twins(rb.transforms.to_spectrum(rb.RBTensor(x, x)))) == 40 - 11
+
+
+def test_slices_that_are_merely_small_are_no_twins():
+    A = rb.randn(3, ROWS, COLUMNS) * torch.tensor([1, 1e-7, 1e-7])[:, None, None]
+    assert_near(la.svdvals(A, transform=torch.eye(3))[:, 1], la.svdvals(A[1]), 1e-5)
+
+
+def test_a_value_just_above_a_flat_cluster_is_kept():
+    values = torch.tensor([1e4, 1.1, *[1.0] * 638])
+    shrunk = la.svt(rb.RBTensor(values.diag(), values.diag()), 1.08)
+    assert shrunk.c1[1, 1].real == pytest.approx(0.02, rel=1e-3)

@@ -93,7 +93,7 @@ def test_the_result_on_new_input_is_the_eager_one(observer, size):
 )
 @pytest.mark.parametrize("name", ALL)
 def test_every_operation_and_its_gradient_are_the_eager_ones(name, observer):
-    if observer in ("export", "compile") and name == "matmul" and torch.__version__ < "2.13":
+    if observer in ("export", "compile") and name == "matmul" and torch.__version__ < "2.14":
         pytest.skip("an old torch cannot compile @ between objects of another class")
     function, (example, q) = on_components(ALL[name]), random(2, 2, 3, 4).components()
     q, results = q.clone().requires_grad_(), []
@@ -125,3 +125,8 @@ def test_arithmetic_with_plain_tensors_compiles_to_one_graph():
 
     arguments = rb.randn(2, 8), torch.rand(2, 8) < 0.5
     assert_near(compiled(arithmetic, None)(*arguments)[0], arithmetic(*arguments)[0], 1e-6)
+
+
+def test_a_trace_of_one_frame_is_right_on_more():
+    video = torch.rand(4, 3, 8, 9)
+    assert_near(torch.jit.trace(pipeline, video[:1])(video)[1], pipeline(video)[1], 1e-4)

@@ -1,5 +1,6 @@
 import copy
 
+import numpy as np
 import pytest
 import torch
 from torch import nn as real
@@ -219,3 +220,15 @@ def test_the_tuned_layers_have_the_plain_ones_derivatives(activation):
     with rb.set_tuned_routes(True):
         for found, expected in zip(derivatives(), plain):
             assert_near(found, expected, 1e-7)
+
+
+def test_batch_norms_statistics_can_be_frozen():
+    layer = nn.BatchNorm2d(2, bias=False)
+    layer.track_running_stats = False
+    layer(rb.randn(4, 2, 5, 5) + 3)
+    assert not layer.running_mean.any() and layer.bias is None
+
+
+def test_sizes_may_be_numpy_integers_or_lists_of_one():
+    layer = nn.Conv2d(2, 2, np.int64(3), padding=[1], padding_mode="reflect")
+    assert layer(rb.randn(2, 5, 6)).shape == (2, 5, 6)

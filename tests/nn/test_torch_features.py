@@ -17,6 +17,8 @@ from tests.nn.models import FramesAsChannels, clips, gradients
 from tests.oracle import assert_near
 from tests.processes import torchrun
 
+needs_a_recent_compiler = pytest.mark.skipif(torch.__version__ < "2.14", reason="an old compiler")
+
 
 @pytest.fixture
 def model(_seeded):
@@ -93,6 +95,7 @@ def test_torch_func_takes_and_returns_rb_tensors():
 
 
 @pytest.mark.filterwarnings("ignore")
+@needs_a_recent_compiler
 def test_compile_agrees_with_eager_in_value_and_gradient(model):
     model, batch = model.double(), clips(dtype=torch.float64)
     compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
@@ -101,6 +104,7 @@ def test_compile_agrees_with_eager_in_value_and_gradient(model):
 
 
 @pytest.mark.filterwarnings("ignore")
+@needs_a_recent_compiler
 def test_products_convolutions_and_decompositions_compile_to_one_graph_with_the_default_backend():
     model = torch.nn.Sequential(
         rb.nn.FromRGB(),
