@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._kernels.kernel import sum_is_finite
+from rbtorch._kernels.matmul import product
 
 Routine = Callable[[Tensor], Sequence[Tensor]]
 
@@ -62,12 +63,13 @@ _svdvals = _guarded(lambda a: [torch.linalg.svdvals(a)])
 
 def rough_basis(a: Tensor) -> Tensor:
     """Well-conditioned columns with the span of ``a``, by Cholesky QR where that is safe."""
-    squares = a.mH @ a
+    squares = product(a.mH, a)
     r, failures = torch.linalg.cholesky_ex(squares, upper=True)
     pivots, lengths = (x.diagonal(dim1=-2, dim2=-1).real for x in (r, squares))
     if failures.any() or not (pivots.square() > 1e3 * torch.finfo(a.dtype).eps * lengths).all():
         return qr(a)[0]
-    return torch.linalg.solve_triangular(r, a, upper=True, left=False)
+    identity = torch.eye(r.shape[-1], dtype=r.dtype, device=r.device)
+    return product(a, torch.linalg.solve_triangular(r, identity, upper=True))
 
 
 def triangular_factor(a: Tensor) -> Tensor:

@@ -27,12 +27,16 @@ def _width(count: int) -> int:
     return 8 * math.ceil((1.3 * count + 12) / 8)
 
 
+def _times(g: Tensor, basis: Tensor) -> Tensor:
+    return product(g[None], basis[None])[0]
+
+
 def _widened(basis: Tensor, width: int, g: Tensor) -> Tensor:
     generator = torch.Generator().manual_seed(basis.shape[1])
     shape = len(g), width - basis.shape[1]
     fresh = torch.randn(shape, dtype=g.dtype, device=g.device, generator=generator)
     for _ in range(2):
-        fresh = g @ (fresh - basis @ (basis.mH @ fresh))
+        fresh = _times(g, fresh - basis @ (basis.mH @ fresh))
         fresh = lapack.qr((fresh - basis @ (basis.mH @ fresh))[None])[0][0]
     return torch.cat([basis, fresh], 1)
 
@@ -42,7 +46,7 @@ def _filtered(basis: Tensor, image: Tensor, g: Tensor, edge: float, degree: int)
     for index in range(degree):
         turn = index // 2 if index % 2 else degree - 1 - index // 2  # low and high in turn
         root = edge * (1 + math.cos(math.pi * (turn + 0.5) / degree)) / 2
-        basis = (image if index == 0 else g @ basis).sub_(basis, alpha=root)
+        basis = (image if index == 0 else _times(g, basis)).sub_(basis, alpha=root)
         if index + 1 < degree:
             basis = lapack.rough_basis(basis[None])[0]
     return basis
@@ -51,7 +55,7 @@ def _filtered(basis: Tensor, image: Tensor, g: Tensor, edge: float, degree: int)
 def _ritz_pairs(g: Tensor, basis: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The values in falling order, their vectors, and ``g`` times those."""
     basis = lapack.qr(basis[None])[0][0]
-    image = g @ basis
+    image = _times(g, basis)
     values, turn = (x[0].flip(-1) for x in lapack.eigh((basis.mH @ image)[None]))
     return values, basis @ turn, image @ turn
 

@@ -38,8 +38,10 @@ def _last_basis(sketch: Tensor, passes: int, a: Tensor) -> list[Tensor]:
     basis = sketch.expand(len(a), -1, -1)
     for step in range(passes):
         basis = _times(a, basis, step)
-        if step % 2 or not step:
+        if step == passes - 1:
             basis = lapack.qr(basis)[0]
+        elif step % 2 or not step:
+            basis = lapack.rough_basis(basis)
         else:  # QR has sorted the directions by size, so one product cannot mix them up again
             basis = basis * (1 / frobenius(basis)).nan_to_num(0, 0)[:, None, None]
     return [basis, product(basis.mH, a)]

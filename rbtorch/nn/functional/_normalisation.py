@@ -76,8 +76,9 @@ class _Affine(Kernel):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, ...]:
         x, scale = ctx.saved_tensors
         of_shift = torch.view_as_complex(_sums(real_pairs(grad)))
-        of_scale = torch.view_as_complex(_sums(real_pairs(grad * x.conj())))
-        return grad * _across(scale.conj(), x), of_scale, of_shift
+        # In place, since a product with a lazy conjugate makes two new tensors.
+        of_scale = torch.view_as_complex(_sums(real_pairs(grad.conj().clone().mul_(x))))
+        return grad * _across(scale.conj(), x), of_scale.conj(), of_shift
 
 
 def _by_raw_moments(
