@@ -1,6 +1,7 @@
-"""A training step of each layer beside the real layer with four times the channels."""
+"""Training steps of layers and networks, beside real ones with four times the channels."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -26,6 +27,42 @@ def _step(layer: nn.Module, x: Any) -> Callable[[], None]:
         x.grad = None
 
     return step
+
+
+def _channels_last(x: Any) -> Any:
+    """As a convolution leaves it."""
+    return x.movedim(1, -1).contiguous().movedim(-1, 1)
+
+
+def _network(layers: Any, ends: int, width: int) -> list[nn.Module]:
+    stack = [layers.Conv2d(ends, width, 3, padding=1)]
+    for _ in range(4):
+        stack += [layers.Conv2d(width, width, 3, padding=1), layers.GroupNorm(2, width)]
+        stack += [layers.ReLU()]
+    return [*stack, layers.Conv2d(width, ends, 3, padding=1)]
+
+
+def _network_ratio(width: int, images: torch.Tensor, autocast: bool, rounds: int) -> float:
+    body = _network(rb.nn, 1, width)
+    ours = nn.Sequential(rb.nn.FromRGB(keepdim=True), *body, rb.nn.ToRGB(keepdim=True))
+    real = nn.Sequential(*_network(nn, 3, 4 * width)).to(memory_format=torch.channels_last)
+
+    def step(model: nn.Module) -> None:
+        with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
+            output = model(images)
+        output.float().square().mean().backward()
+
+    mine, theirs = race(partial(step, ours), partial(step, real), rounds=rounds)
+    return mine / theirs
+
+
+def _networks(setting: Setting) -> None:
+    rows = []
+    for width, side in ((2, 4),) if setting.tiny else ((8, 64), (16, 64), (32, 32)):
+        images, rounds = torch.rand(16, 3, side, side), 1 if setting.tiny else 21
+        ratios = (_network_ratio(width, images, autocast, rounds) for autocast in (False, True))
+        rows.append((width, f"16×{side}×{side}", *(f"{ratio:.2f}×" for ratio in ratios)))
+    setting.table("networks", ("RB channels", "batch", "float32", "bfloat16 autocast"), rows)
 
 
 def run(setting: Setting) -> None:
@@ -62,12 +99,13 @@ def run(setting: Setting) -> None:
     }
     rows = []
     for name, (ours, shape, real, real_shape) in pairs.items():
-        steps = [_step(ours, rb.randn(shape))]
+        layout = _channels_last if shape in (images, clips) else lambda x: x
+        steps = [_step(ours, layout(rb.randn(shape)))]
         if real is not None:
-            steps.append(
-                _step(real, torch.randn(real_shape or (shape[0], 4 * shape[1], *shape[2:])))
-            )
+            real_input = torch.randn(real_shape or (shape[0], 4 * shape[1], *shape[2:]))
+            steps.append(_step(real, layout(real_input)))
         mine, *theirs = race(*steps, rounds=1 if setting.tiny else 9)
         beside = (f"{1e3 * theirs[0]:.1f}", f"{mine / theirs[0]:.2f}×") if theirs else ("", "")
         rows.append((name, "×".join(map(str, shape)), f"{1e3 * mine:.1f}", *beside))
     setting.table("layers", ("layer", "input", "ms", "real layer, ms", "RB over real"), rows)
+    _networks(setting)

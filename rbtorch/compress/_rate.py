@@ -44,7 +44,7 @@ def search(
         if across := [other for other in misses if misses[other] * miss < 0]:
             other = min(across, key=lambda other: abs(math.log(other / step)))
             start = step * (other / step) ** min(max(miss / (miss - misses[other]), 0.1), 0.9)
-        else:  # ever bolder, in case the slope is flatter than expected
+        else:  # each step is longer, in case the slope is flatter than expected
             start = step * 2 ** min(-miss / goal.slope * 1.5 ** (len(misses) - 1), 32)
     assert best is not None
     return best, None if least <= start <= most else step

@@ -99,8 +99,8 @@ class Deblurrer(Filter):
         pretrained: start from the shipped weights. Otherwise the learned steps add nothing at
             first, and the filter is the classical solver.
         robust: leave black bars, captions and clipped highlights as they are, and out of the
-            solution. :meth:`~Filter.restore` and :meth:`~Filter.stream` also check the kernel against the clip;
-            if it is clearly off, they turn and scale it, with a warning.
+            solution. :meth:`~Filter.restore` and :meth:`~Filter.stream` also check the kernel
+            against the clip; if it is clearly off, they turn and scale it, with a warning.
         gamma: the blur averaged this power of the pixel values. A camera's is about 2.2.
         prior: your own network in place of the RB U-Nets, shared by the learned steps. It maps
             four RGB pictures ``(N, 12, H, W)`` to a better estimate ``(N, 3, H, W)``. They are the

@@ -171,7 +171,8 @@ def complete(
     """Fill in the missing values of ``video``, by weighted thresholding of small tiles.
 
     Known values are kept exactly. Missing ones, NaN included, are never read. It suits scattered
-    gaps and scratches; a hole wider than a 16-pixel tile that never opens is only smoothed over.
+    gaps and scratches. A region wider than a 16-pixel tile that is missing in every frame is only
+    smoothed over.
 
     Args:
         video: shape ``(*, T, 3, H, W)``.

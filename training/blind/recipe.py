@@ -29,9 +29,10 @@ _VALIDATION_SPACING = 10
 class Config:
     """Give ``pictures``, ``pairs`` or both; ``clips`` are made from each.
 
-    ``start`` is ``"shipped"`` or a filter file. Without it, training starts from nothing, and
-    includes the estimators. ``work`` holds the clips, 4.5 MB each, and the checkpoint; a run that
-    was stopped continues from there.
+    ``start`` is ``"shipped"`` or a filter file; without it, training starts from nothing. The
+    estimators learn from the pictures alone, and an ``estimator_steps`` of 0 leaves them as they
+    are. ``work`` holds the clips, 4.5 MB each, and the checkpoint; a run that was stopped continues
+    from there.
     """
 
     output: str
@@ -41,7 +42,7 @@ class Config:
     start: str | None = None
     clips: int = 1600
     validation_clips: int = 40
-    steps: int = 11000
+    steps: int = 7000
     batch_size: int = 4
     lr: float = 0.006
     stills: int = 2000
@@ -75,7 +76,7 @@ def train_blind(config: Config) -> None:
     """Train the blind filter on scenes generated from pictures, on real pairs, or on both."""
     if config.pictures is None and (config.pairs is None or config.start is None):
         raise ValueError('give pictures, or else pairs and a start such as "shipped"')
-    for name in ("clips", "validation_clips", "steps", "batch_size", "lr", "estimator_steps"):
+    for name in ("clips", "validation_clips", "steps", "batch_size", "lr"):
         if getattr(config, name) <= 0:
             raise ValueError(f"{name} must be above zero, got {getattr(config, name)}")
     if Path(config.output).exists():
@@ -114,7 +115,7 @@ def train_blind(config: Config) -> None:
             network, training, validation, work, rank=rank, processes=processes, **options
         )
     if rank == 0:
-        if config.start is None:
+        if config.pictures is not None and config.estimator_steps > 0:
             train_estimators(model, pictures[0], training[: config.clips], config)
         rb.deblur.save(model, config.output)
         print(f"wrote {config.output}")
