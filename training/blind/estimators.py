@@ -10,14 +10,15 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from rbtorch.deblur._blind import defocus, shutter
+from rbtorch.deblur._blind import defocus, patches, shutter
 from rbtorch.deblur._blind.tracks import track
 from rbtorch.deblur._blur import convolve_space
-from rbtorch.deblur._scenes import as_bytes, chance, log_uniform, pick, uniform
+from rbtorch.deblur._scenes import as_bytes, chance, log_uniform, pick, smooth_noise, uniform
 from training.blind import scenes
 from training.scenes import random_shake
 
 _IN_FOCUS, _SOFT = 0.51, 0.43  # of the steepness
+_FAINTEST = 0.9  # pixels; a narrower defocus is labelled neither way
 _STILL_SIDE, _STILLS_A_TEXTURE = 288, 3
 
 Example = tuple[Tensor, Tensor]  # features, and the probability of each class
@@ -77,6 +78,28 @@ def _softened(frame: Tensor) -> Tensor:
     return frame
 
 
+def _photographed(frame: Tensor, width: float, is_disk: bool) -> Tensor:
+    """A real lens keeps some fine detail, and a real scene lies at many depths."""
+    near, far = (scenes.defocused(frame, width * n, is_disk) for n in (1, uniform(1.2, 2)))
+    if chance(0.4):
+        depth = smooth_noise(1, frame.shape[-1], 3 + pick(12)) + 0.5
+        return torch.lerp(near, far, depth.clamp(0, 1))
+    return torch.lerp(near.lerp(far, uniform(0, 0.7)), frame, uniform(0.05, 0.4))
+
+
+def _gaussian_width(sharp: Tensor, soft: Tensor) -> float:
+    """Of the Gaussian that leaves slopes as steep: inverting a disk that has no zeros rings."""
+    widths = torch.logspace(math.log10(0.5), math.log10(defocus.MOST_WIDTH), 48)
+    rows, columns = patches.frequencies(sharp)
+    squared = rows[:, None].square() + columns.square()
+    before, after = (
+        squared * patches.power(patches.to_spectra(x[0].mean(0, True))).sum((0, 1, 2))
+        for x in (sharp, soft)
+    )
+    left = (before * torch.exp(-squared * widths[:, None, None].square())).sum((1, 2))
+    return widths[(left - after.sum()).abs().argmin()].item()
+
+
 def still_examples(pictures: list[Tensor]) -> list[Example]:
     """For the defocus: single pictures are far cheaper than clips."""
     linear, examples = chance(0.6), []
@@ -87,9 +110,18 @@ def still_examples(pictures: list[Tensor]) -> list[Example]:
     if not _is_in_focus(sharp[0].clamp(0, 1) ** (1 / scenes.GAMMA if linear else 1)):
         return []
     for _ in range(_STILLS_A_TEXTURE):
-        width, is_disk = log_uniform(0.9, 12 if chance(0.2) else 4.5) * chance(0.6), bool(pick(2))
+        width, is_disk = (
+            log_uniform(_FAINTEST, 12 if chance(0.2) else 4.5) * chance(0.6),
+            bool(pick(2)),
+        )
         frame = sharp if width and chance(0.5) else _softened(sharp)
-        frame = scenes.through_a_lens(frame, width, is_disk) if width else frame
+        if width and chance(0.45):
+            given, frame = frame, _photographed(frame, width, is_disk)
+            width, is_disk = _gaussian_width(given, frame), False
+            if width < _FAINTEST:
+                continue
+        elif width:
+            frame = scenes.defocused(frame, width, is_disk)
         frame = scenes.developed(frame.clamp(0, 1) ** (1 / scenes.GAMMA if linear else 1))
         frame = as_bytes(frame) if pick(2) else scenes.compressed(as_bytes(frame))
         features = defocus.defocus_features((frame[0] / 255).mean(0, True))

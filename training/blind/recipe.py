@@ -46,7 +46,7 @@ class Config:
     batch_size: int = 4
     lr: float = 0.006
     stills: int = 2000
-    estimator_steps: int = 2000
+    estimator_steps: int = 4000
     seed: int = 0
     device: str = "cpu"
 
@@ -69,7 +69,7 @@ def train_estimators(
     lenses = [example for group in (*of_defocus, *stills) for example in group]
     model.estimator.requires_grad_()
     estimators.train_shutter(model.estimator.shutter, list(of_shutter), config.estimator_steps)
-    estimators.train_defocus(model.estimator.defocus, lenses, 2 * config.estimator_steps)
+    estimators.train_defocus(model.estimator.defocus, lenses, config.estimator_steps)
 
 
 def train_blind(config: Config) -> None:
