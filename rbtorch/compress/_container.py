@@ -91,7 +91,7 @@ class ContainerReader:
         self._seed = zlib.crc32(content[: _HEADER.size])
         if version <= VERSION and content[_HEADER.size :] != _CHECKSUM.pack(self._seed):
             raise self.damage("damaged (the header's checksum is wrong)", 0)
-        if not 1 <= version <= VERSION:
+        if version > VERSION:
             raise self._newer(f"format version {version}")
         check_size(file.name, height, width)
         fps, aspect, (depth, matrix, primaries, transfer, full) = (
@@ -99,7 +99,7 @@ class ContainerReader:
             fields[2:4],
             fields[4:],
         )
-        if 0 in (height, width, *fps, *aspect) or not 8 <= depth <= 32:
+        if 0 in (version, height, width, *fps, *aspect) or not 8 <= depth <= 32:
             raise self.damage("damaged (the header is invalid)", 0)
         self.info = Info(
             height=height,

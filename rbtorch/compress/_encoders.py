@@ -44,6 +44,12 @@ def mean_psnr(errors: Array) -> float:
     return float(decibels.mean()) if len(decibels) else math.inf
 
 
+def _variances(frames: Array) -> Array:
+    """Of each frame about its own mean colour, for a peak of 1."""
+    peak = np.iinfo(frames.dtype).max
+    return np.array([(frame[:, ::3, ::3] / peak).var((1, 2)).mean() for frame in frames])
+
+
 class _PredictingEncoder:
     """Remembers the last chunk's step, as the next one's first guess."""
 
@@ -107,10 +113,11 @@ class PsnrEncoder(_PredictingEncoder):
 
     def __call__(self, chunk: Tensor) -> Encoded:
         credit = min(self._surplus / len(chunk), _MOST_BELOW)
+        is_blank = _variances(chunk.numpy()) < 10 ** (-self._psnr / 10)
 
         def attempt(frames: Array, plan: Plan, step: int) -> Trial[Coded]:
             coded = self._code(frames, plan, step)
-            margins = self._margins(coded.errors)
+            margins = self._margins(coded.errors, is_blank[: len(frames)])
             return Trial(step, float(margins.mean()) + credit if len(margins) else math.inf, coded)
 
         goal, is_first = Goal(credit + _MOST_ABOVE, -_DB_AN_OCTAVE), self._previous is None
@@ -120,15 +127,15 @@ class PsnrEncoder(_PredictingEncoder):
                 f"a PSNR of {self._psnr:g} dB is out of reach: the finest quantiser gives "
                 f"{mean_psnr(coded.errors):.1f} dB"
             )
-        self._surplus, self._previous = (
-            self._surplus + self._margins(coded.errors).sum(),
-            coded.last,
-        )
+        self._surplus += self._margins(coded.errors, is_blank).sum()
+        self._previous = coded.last
         return Encoded(syntax.pack(coded.chunk), coded.errors)
 
-    def _margins(self, errors: Array) -> Array:
+    def _margins(self, errors: Array, is_blank: Array) -> Array:
+        """In dB over the request. Blank frames that meet it must not excuse the others."""
         # A little is set aside for the rounding of another machine, and of whoever measures.
-        return (_decibels(errors) - self._psnr - 0.002).clip(max=_MOST_COUNTED)
+        margins = (_decibels(errors) - self._psnr - 0.002).clip(max=_MOST_COUNTED)
+        return margins if is_blank.all() else margins[~is_blank[errors > _EXACT] | (margins < 0)]
 
 
 class RatioEncoder(_PredictingEncoder):

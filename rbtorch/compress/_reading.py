@@ -186,8 +186,11 @@ def stored_chunks(
             for record in _overlapping(container, path, start, stop, lead):
                 yield record.first, _unpack(container, record)
         except DamagedFileError as error:
-            if not salvage or error.intact_frames <= start:
+            if not salvage or not error.intact_frames:
                 raise
+            if (intact := error.intact_frames) <= start:
+                message = f"{path}: the file is damaged at frame {intact}, so start before it"
+                raise DamagedFileError(message, intact) from error
             warnings.warn(
                 f"{path} is damaged or truncated; only the frames before {error.intact_frames} "
                 "were recovered",

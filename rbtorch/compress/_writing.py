@@ -113,9 +113,9 @@ def write(
         encode = _encoder(info, first.device, psnr, ratio, rank)
         container = ContainerWriter(file, info)
         errors: list[float] = []
-        for chunk in _gather(
-            stream, min(chunk_size, most_frames(kind, height, width)), first.shape
-        ):
+        most = min(chunk_size, most_frames(kind, height, width))
+        # A short last chunk's share of the bytes would not pay for its first frame.
+        for chunk in _gather(stream, most, first.shape, total if ratio and total else 0):
             with without_autocast(first.device):
                 encoded = encode(chunk)
             if fps is None and len(spans) >= len(chunk):
@@ -187,9 +187,15 @@ def _peek(
     return first, itertools.chain([first], stream)
 
 
-def _gather(frames: Iterator[Tensor], size: int, shape: torch.Size) -> Iterator[Tensor]:
-    """Chunks in one reused buffer: of bytes, or of 16 bits once a frame needs them."""
-    buffer, count = torch.empty(size, *shape, dtype=torch.uint8, device="cpu"), 0
+def _gather(frames: Iterator[Tensor], most: int, shape: torch.Size, even: int) -> Iterator[Tensor]:
+    """Chunks in one reused buffer: of bytes, or of 16 bits once a frame needs them.
+
+    The first ``even`` frames are shared out evenly.
+    """
+    chunks = math.ceil(even / most)
+    sizes = itertools.chain(((even + n) // chunks for n in range(chunks)), itertools.repeat(most))
+    size = next(sizes)
+    buffer, count = torch.empty(most, *shape, dtype=torch.uint8, device="cpu"), 0
     for frame in frames:
         if frame.shape != shape:
             raise ValueError(
@@ -204,7 +210,7 @@ def _gather(frames: Iterator[Tensor], size: int, shape: torch.Size) -> Iterator[
         buffer[count] = levels
         count += 1
         if count == size:
-            yield buffer
-            count = 0
+            yield buffer[:count]
+            count, size = 0, next(sizes)
     if count:
         yield buffer[:count]

@@ -28,6 +28,8 @@ def open_input(path: Path) -> Iterator[InputContainer]:
         head = file.read(1024).lstrip(b"\xef\xbb\xbf \r\n")
     if head.startswith(_PLAYLIST_MARKS) or (head.startswith(b"<") and b"<MPD" in head):
         raise ValueError(f"{path}: this is a playlist; only local video files are opened")
+    if head.startswith(b"\x89RBV"):
+        raise ValueError(f"{path}: this is an .rbv file; decompress it first")
     # From 19 on, PyAV accepts any bytes in metadata and no longer has the option.
     lenient: dict[str, Any] = {}
     if hasattr(InputContainer, "metadata_errors"):

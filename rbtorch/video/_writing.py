@@ -184,8 +184,8 @@ class Writer:
         if self._deep and self._suffix not in {*_H264, "", ".png", ".tif", ".tiff"}:
             self._deep = False
             lost.append("precision past 8 bits")
-        if self._like and self._like.pixel_aspect != 1 and self._suffix == ".webm":
-            lost.append("the pixel aspect ratio")  # PyAV cannot set the field that WebM reads
+        if self._like and self._like.pixel_aspect != 1 and self._suffix not in _H264:
+            lost.append("the pixel aspect ratio")  # WebM has the field, but PyAV cannot set it
         for loss in lost:
             self._warn(f"{loss} is left out; .mp4 would keep it")
         if self._like and self._like.is_interlaced:

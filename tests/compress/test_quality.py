@@ -54,6 +54,26 @@ def test_black_frames_do_not_excuse_the_others(path):
     assert 35 <= psnr(frames[inexact], decoded[inexact]) <= 35.5
 
 
+@pytest.mark.parametrize("level", [0.004, 0.996])
+def test_nearly_blank_frames_do_not_excuse_the_others(path, level):
+    frames = torch.cat([level + noise(11, 3, 37, 50) / 255, face(6)])
+    compress.write(path, frames, psnr=36)
+    assert 36 <= psnr(face(6), compress.read(path, 11).frames) <= 36.5
+
+
+def test_a_ratio_does_not_starve_the_last_frames(path):
+    frames = face(1).expand(18, -1, -1, -1)
+    compress.write(path, frames, ratio=60, chunk_size=16)
+    first, last = (psnr(face(1), frame) for frame in compress.read(path).frames[[0, -1], None])
+    assert abs(first - last) < 1.5
+
+
+def test_the_video_reader_says_to_decompress_first(path):
+    compress.write(path, face(1), psnr=30)
+    with pytest.raises(ValueError, match="decompress it first"):
+        video.read(path)
+
+
 @pytest.mark.parametrize("level", [0, 77, 255])
 @pytest.mark.parametrize("shape", [(1, 3, 1, 1), (5, 3, 20, 20)])
 def test_flat_clips_meet_the_request(path, shape, level):
