@@ -19,7 +19,7 @@ _ROUNDS, _CLEANING_ROUNDS = 8, 3
 _LEAST_OUTLIER, _OUTLIER_MEDIANS, _OUTLIERS_SHARE = 0.05, 8, 0.25
 _LEAST_KNOWN, _SETTLED = 0.5, 1e-4  # shares of all pixels
 _USUAL_REACH = 10
-_NEGLIGIBLE = 1.003  # a smaller kernel wins unless it leaves this much more unexplained
+_NEGLIGIBLE = 1.01  # a smaller kernel wins unless it leaves this much more unexplained
 
 
 def _inner(planes: Tensor, rows: int, columns: int) -> Tensor:

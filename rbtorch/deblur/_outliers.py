@@ -13,6 +13,7 @@ from rbtorch.motion._warp import resize
 
 _USUAL_SLOPE, _STEEP_SLOPE = 0.05, 0.25  # of a scene, from one pixel to the next
 _LEAST_MISFIT, _DEVIATIONS, _PEAK_SHARE = 0.025, 6.5, 0.35
+_LEAST_PEAK = 0.12  # a codec's errors at a strong edge stay under this
 _WHITE = 0.99
 _LARGEST_LOGO = 0.1  # as a share of the frame
 _MEDIAN_TO_DEVIATION = 1.48  # of the absolute values of Gaussian noise
@@ -92,13 +93,18 @@ class _Model:
         return x
 
     def _misfit(self, frame: Tensor, outliers: Tensor, steps: int) -> Tensor:
-        """Each pixel's, in its worst colour or in luma, over the most that noise explains."""
+        """Each pixel's, in its worst colour or in luma, over the most that noise explains.
+
+        It counts only near a high peak, or near the outliers found so far.
+        """
         colours = self.cropped(self.filtered(self.fill(frame, outliers, steps), self.steep))
         planes = torch.cat([colours, colours.mean(0, keepdim=True)]).abs()
         deviations = _MEDIAN_TO_DEVIATION * planes[:, ::5, ::5].flatten(1).median(1).values
         limits = (_DEVIATIONS * deviations).clamp(min=_LEAST_MISFIT)
         is_clipped = frame.amax(0, keepdim=True) > _WHITE  # and so twice as suspect
-        return (planes / limits[:, None, None]).amax(0, keepdim=True) * (1 + is_clipped)
+        seeds = outliers | (planes.amax(0, keepdim=True) > _LEAST_PEAK)
+        is_near = dilated(seeds, max(self.reaches))
+        return (planes / limits[:, None, None]).amax(0, keepdim=True) * (1 + is_clipped) * is_near
 
     def find(self, frame: Tensor) -> Tensor:
         """The worst misfits go first, since each spreads lesser ones around it."""
