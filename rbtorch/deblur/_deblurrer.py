@@ -100,7 +100,9 @@ class Deblurrer(Filter):
             first, and the filter is the classical solver.
         robust: leave black bars, captions and clipped highlights as they are, and out of the
             solution. :meth:`~Filter.restore` and :meth:`~Filter.stream` also check the kernel
-            against the clip; if it is clearly off, they turn and scale it, with a warning.
+            against the clip, and leave a clip that does not show it alone, with a warning.
+        adjust: if that check finds the kernel clearly off, turn and scale it, with a warning.
+            :func:`finetune` turns this off, as it suits the weights to the kernel as it is.
         gamma: the blur averaged this power of the pixel values. A camera's is about 2.2.
         prior: your own network in place of the RB U-Nets, shared by the learned steps. It maps
             four RGB pictures ``(N, 12, H, W)`` to a better estimate ``(N, 3, H, W)``. They are the
@@ -121,6 +123,7 @@ class Deblurrer(Filter):
         noise: float | None = None,
         pretrained: bool = True,
         robust: bool = True,
+        adjust: bool = True,
         gamma: float = 1.0,
         prior: nn.Module | None = None,
     ) -> None:
@@ -128,7 +131,7 @@ class Deblurrer(Filter):
         require_positive("gamma", gamma)
         if not isinstance(prior, nn.Module | None):
             raise TypeError(f"prior must be an nn.Module, got {type(prior).__name__}")
-        self.noise, self.robust, self.gamma = noise, robust, gamma
+        self.noise, self.robust, self.adjust, self.gamma = noise, robust, adjust, gamma
         self.classical = TotalVariation(_CLASSICAL_STEPS)
         self.log_steadiness = nn.Parameter(torch.tensor(math.log(0.006)))
         self.log_weights = nn.Parameter(torch.tensor([0.01, 0.03]).log().repeat(_LEARNED_STEPS, 1))
@@ -203,6 +206,8 @@ class Deblurrer(Filter):
             filled, outliers = without_outliers(picture, space, noise)
             if check and not picture.is_meta:
                 adjustment = check_kernel(filled if _share(outliers) < _FEW else picture, space)
+                if adjustment.scale and not self.adjust:
+                    adjustment = Adjustment(1, 0)
                 if adjustment != (1, 0):
                     space = adjustment.apply(space)
                     filled, outliers = without_outliers(picture, space, noise)
@@ -279,7 +284,7 @@ class Deblurrer(Filter):
         return min(size, max(8, room - 2 * context)), context
 
     def settings(self) -> dict[str, Any]:
-        return {"noise": self.noise, "robust": self.robust, "gamma": self.gamma}
+        return {name: getattr(self, name) for name in ("noise", "robust", "adjust", "gamma")}
 
     def parameter_groups(self) -> list[tuple[list[nn.Parameter], float]]:
         steps = [*self.classical.parameters(), self.log_steadiness, self.log_weights]

@@ -1,5 +1,6 @@
 """Fine-tuning a filter on sharp and blurred pairs."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -90,6 +91,9 @@ def finetune(
     if len(sides[0]) != len(sides[1]) or not sides[0]:
         found = f"{len(sides[0])} and {len(sides[1])}"
         raise ValueError(f"sharp and blurred must hold as many clips, one or more, got {found}")
+    if isinstance(filter, Deblurrer):
+        filter = copy.deepcopy(filter)
+        filter.adjust = False
     seen, validation = zip(*(_split(filter, *pair) for pair in zip(*sides)))
     data: Dataset[Any]
     if isinstance(filter, BlindDeblurrer):

@@ -115,6 +115,7 @@ def _empty_filter(tensors: dict[str, Tensor], settings: Any) -> Filter:
         noise=settings["noise"],
         pretrained=False,
         robust=robust,
+        adjust=settings.get("adjust", True),
         gamma=settings.get("gamma", 1.0),
     )
     width, inner = (len(tensors[f"priors.0.{name}.weight"]) for name in ("encode", "middle.0"))

@@ -5,7 +5,9 @@ import pytest
 import torch
 from torch.nn.functional import avg_pool2d, pad
 
-from rbtorch.deblur import Blur, Deblurrer, blur, estimate_blur
+from rbtorch.deblur import Blur, Deblurrer, blur, estimate_blur, finetune, load, save
+from rbtorch.deblur._outliers import without_outliers
+from rbtorch.deblur._scenes import as_bytes, as_jpeg
 from rbtorch.video import psnr
 from tests.footage import photograph
 from tests.oracle import assert_near
@@ -61,9 +63,23 @@ def test_a_kernel_that_is_somewhat_off_is_corrected(told):
         assert psnr(sharp, restored) > psnr(sharp, Deblurrer(SPEC).restore(blurred)) - 1
 
 
-def test_a_sharp_clip_is_left_alone():
+def test_a_fine_tuned_filter_keeps_its_kernel(tmp_path):
+    told, (sharp, blurred) = Deblurrer("motion:13,38"), pair()
+    save(finetune(told, sharp, blurred, steps=1).filter, tmp_path / "tuned.safetensors")
+    with warnings.catch_warnings(action="error"):
+        load(tmp_path / "tuned.safetensors").restore(blurred)
+    assert told.adjust
+
+
+def test_a_codecs_errors_are_not_outliers():
+    coded = as_jpeg(as_bytes(blur(pair()[0], "gaussian:1.5")[0]), 30)[None] / 255
+    assert without_outliers(coded, Blur.from_spec("gaussian:1.5").space, 0.01)[1] is None
+
+
+@pytest.mark.parametrize("adjust", [True, False])
+def test_a_sharp_clip_is_left_alone(adjust):
     with pytest.warns(UserWarning, match="none is removed"):
-        assert torch.equal(Deblurrer(SPEC).restore(pair()[0]), pair()[0])
+        assert torch.equal(Deblurrer(SPEC, adjust=adjust).restore(pair()[0]), pair()[0])
 
 
 @pytest.mark.parametrize("kind", ["caption", "logo", "bars"])
