@@ -8,7 +8,9 @@ import torch
 from torch import nn
 
 import rbtorch as rb
-from benchmarks.common import Setting, race
+from benchmarks.common import Setting, race, timed
+
+_SECONDS_A_RACE = 10
 
 
 def _step(layer: nn.Module, x: Any) -> Callable[[], None]:
@@ -42,7 +44,7 @@ def _network(layers: Any, ends: int, width: int) -> list[nn.Module]:
     return [*stack, layers.Conv2d(width, ends, 3, padding=1)]
 
 
-def _network_ratio(width: int, images: torch.Tensor, autocast: bool, rounds: int) -> float:
+def _network_ratio(width: int, images: torch.Tensor, autocast: bool, most_rounds: int) -> float:
     body = _network(rb.nn, 1, width)
     ours = nn.Sequential(rb.nn.FromRGB(keepdim=True), *body, rb.nn.ToRGB(keepdim=True))
     real = nn.Sequential(*_network(nn, 3, 4 * width)).to(memory_format=torch.channels_last)
@@ -52,6 +54,8 @@ def _network_ratio(width: int, images: torch.Tensor, autocast: bool, rounds: int
             output = model(images)
         output.float().square().mean().backward()
 
+    # Without bfloat16 units, a step under autocast takes seconds.
+    rounds = min(most_rounds, 1 + int(_SECONDS_A_RACE / timed(partial(step, real))))
     mine, theirs = race(partial(step, ours), partial(step, real), rounds=rounds)
     return mine / theirs
 

@@ -58,27 +58,32 @@ def _solve_triangular(t: Tensor, c: Tensor, upper: bool, rtol: float) -> tuple[T
     x, bounds = map_matrices(solve, t, c, enough)
     doubtful = ~((norms > 0) & (bounds > 0) & (bounds < enough))  # underflow proves nothing
     misfits = torch.zeros_like(norms)
-    if doubtful.any():
-        # The cut-off needs the largest singular value, so take in every block that may hold it.
-        floor = largest(map_matrices(_spectral_norm_floor, t)[0][..., None])[..., 0]
-        doubtful |= (norms >= 0.99 * floor) & doubtful.any((-2, -1), keepdim=True)
-        u, s, vh = map_matrices(lapack.svd, t[doubtful])
-        tops = torch.zeros_like(norms).masked_scatter(doubtful, s[:, 0])[..., None]
-        cutoffs = rtol * largest(tops).expand_as(tops)[doubtful]
-        inverses = reciprocal(s, cutoffs)
-        # The SVD's own error swamps its small values. So a block of full rank keeps its
-        # substitution, and one that keeps small values is decomposed again in double precision.
-        is_cut = inverses[:, -1] == 0
-        is_delicate = is_cut & (inverses.amax(1) * s[:, 0] > _DELICATE) & t.is_cpu
-        is_delicate &= t.dtype == torch.complex64
-        plain, delicate = (
-            doubtful.masked_scatter(doubtful, m) for m in (is_cut & ~is_delicate, is_delicate)
-        )
-        factors = (factor[is_cut & ~is_delicate] for factor in (u, inverses, vh))
-        x[plain], misfits[plain] = map_matrices(_apply_svd, c[plain], *factors)
-        x[delicate], misfits[delicate] = map_matrices(
-            _solve_in_double, t[delicate], c[delicate], cutoffs[is_delicate]
-        )
+    if not doubtful.any():
+        return x, misfits
+    floor = largest(map_matrices(_spectral_norm_floor, t)[0][..., None])[..., 0]
+    if (is_negligible := norms <= rtol * floor).any():
+        x[is_negligible], misfits[is_negligible] = 0, frobenius(c[is_negligible])
+        doubtful &= ~is_negligible
+    if not doubtful.any():
+        return x, misfits
+    # The cut-off needs the largest singular value, so take in every block that may hold it.
+    doubtful |= (norms >= 0.99 * floor) & doubtful.any((-2, -1), keepdim=True)
+    u, s, vh = map_matrices(lapack.svd, t[doubtful])
+    tops = torch.zeros_like(norms).masked_scatter(doubtful, s[:, 0])[..., None]
+    cutoffs = rtol * largest(tops).expand_as(tops)[doubtful]
+    inverses = reciprocal(s, cutoffs)
+    # The SVD's own error swamps its small values. So a block of full rank keeps its
+    # substitution, and one that keeps small values is decomposed again in double precision.
+    is_cut = inverses[:, -1] == 0
+    is_delicate = is_cut & (inverses.amax(1) * s[:, 0] > _DELICATE)
+    is_delicate &= t.is_cpu and t.dtype == torch.complex64
+    if (is_plain := is_cut & ~is_delicate).any():
+        at = doubtful.masked_scatter(doubtful, is_plain)
+        factors = (factor[is_plain] for factor in (u, inverses, vh))
+        x[at], misfits[at] = map_matrices(_apply_svd, c[at], *factors)
+    if is_delicate.any():
+        at = doubtful.masked_scatter(doubtful, is_delicate)
+        x[at], misfits[at] = map_matrices(_solve_in_double, t[at], c[at], cutoffs[is_delicate])
     return x, misfits
 
 
