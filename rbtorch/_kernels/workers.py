@@ -14,12 +14,14 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from rbtorch._kernels.backend import empty, is_tuned, limit_mkl_to_one_thread
+from rbtorch._kernels.kernel import without_autocast
 
 T = TypeVar("T")
 
 _LEAST_WORK = 500_000  # multiplications below which waking the workers costs more than it saves
 _CHUNK_ENTRIES = 1 << 17  # about what a core's cache holds
 _LARGE_FRAME = 1 << 15
+_CPU = torch.device("cpu")
 
 
 class _Pool:
@@ -78,7 +80,8 @@ def for_each(task: Callable[[T], object], items: Iterable[T]) -> None:
     inference = torch.is_inference_mode_enabled()
 
     def run() -> None:
-        with torch.inference_mode(inference), torch.no_grad():
+        # A task must give the same result on the calling thread, which may be under autocast.
+        with torch.inference_mode(inference), torch.no_grad(), without_autocast(_CPU):
             while True:
                 try:
                     item = remaining.pop()

@@ -79,6 +79,15 @@ def test_a_file_of_each_version_still_decodes_to_the_same_pixels(version):
     assert clip.times[-1] * clip.fps == len(clip.times) - 1 + (version == 2)  # a frame was dropped
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_autocast_does_not_change_the_factors_of_either_version(version):
+    path = Path(__file__).with_name(f"version{version}.rbv")
+    expected = [factors.to_rgb() for factors in compress.read_factors(path)]
+    with torch.autocast("cpu", torch.bfloat16):
+        found = [factors.to_rgb() for factors in compress.read_factors(path)]
+    torch.testing.assert_close(found, expected)
+
+
 def test_the_layout_is_the_documented_one(original):
     header, records = split(original[0])
     assert struct.unpack("<8sH2H4I5B", header) == (

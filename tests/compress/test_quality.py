@@ -39,6 +39,19 @@ def test_the_decoded_psnr_is_just_above_the_request(path, frames, wanted):
     assert summary.ratio == frames().numel() / summary.size
 
 
+@pytest.mark.parametrize("goal", [{"psnr": 34}, {"ratio": 15}, {"rank": 3}], ids=str)
+def test_autocast_changes_neither_the_file_nor_what_is_read(tmp_path, goal):
+    def round_trip(path):
+        compress.write(path, face(), chunk_size=6, **goal)
+        return path.read_bytes(), compress.read(path).frames
+
+    file, pixels = round_trip(tmp_path / "plain.rbv")
+    with torch.autocast("cpu", torch.bfloat16):
+        found_file, found_pixels = round_trip(tmp_path / "autocast.rbv")
+    assert found_file == file
+    assert torch.equal(found_pixels, pixels)
+
+
 def test_the_request_is_met_across_unlike_chunks(path):
     frames = torch.cat([face(4), face(4) * (torch.arange(50) < 20), noise(2, 3, 37, 50), face(3)])
     compress.write(path, frames, psnr=36, chunk_size=4)
