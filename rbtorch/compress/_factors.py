@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rbtorch._common.files import StrPath
 from rbtorch._common.frames import range_stop
+from rbtorch._kernels.kernel import without_autocast
 from rbtorch.color import Embedding, from_rgb, to_rgb
 from rbtorch.compress._predicted.chunk import PredictedChunk, render
 from rbtorch.compress._reading import TiledChunk, probe, stored_chunks
@@ -106,7 +107,8 @@ def _of_tiles(chunk: TiledChunk, first: int) -> Iterator[Factors]:
     for batch in grid.batches():
         tiles = chunk.tiles.select(batch)
         corners = _corners(grid, batch)
-        left, right = _dense(tiles, grid.tile)
+        with without_autocast(_CPU):
+            left, right = _dense(tiles, grid.tile)
         for chosen, span, length in spans(tiles.groups, grid.frames):
             for frame in range(span.start, span.stop, length):
                 u, vh = (vectors[chosen, :, frame : frame + length] for vectors in (left, right))

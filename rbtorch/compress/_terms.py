@@ -8,8 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rbtorch._kernels.kernel import without_autocast
-
 Array = np.ndarray
 
 FADE_FRAMES = 8
@@ -77,7 +75,6 @@ def slice_factors(half: Half, device: torch.device) -> tuple[Tensor, Tensor, Ten
     padded = []
     for vectors in map(as_vectors, (left, right)):
         rows = vectors.new_zeros(len(live) * width, size)
-        with without_autocast(device):
-            rows[slots] = vectors @ dct_matrix(size, device).to(vectors.dtype)
+        rows[slots] = vectors @ dct_matrix(size, device).to(vectors.dtype)
         padded.append(rows.view(len(live), width, size))
     return torch.from_numpy(live), padded[0], padded[1]
