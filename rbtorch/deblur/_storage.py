@@ -23,6 +23,8 @@ from rbtorch.deblur._prior import new_priors
 
 VERSIONS = {"filter": 2, "checkpoint": 1}
 _METHODS = {Deblurrer: "default", PaperFilter: "paper", BlindDeblurrer: "blind"}
+# The settings that a version 1 Deblurrer lacks, with the values that give its results.
+_VERSION_1_SETTINGS = {"robust": False, "adjust": True, "gamma": 1.0}
 
 
 def fingerprint(tensors: Iterable[Tensor]) -> str:
@@ -109,15 +111,8 @@ def _empty_filter(tensors: dict[str, Tensor], settings: Any) -> Filter:
         raise ValueError(f"unknown method {settings['method']!r}")
     space = tensors["space"]
     blur, *_ = (Blur(k, tensors["time"]) for k in (space if space.shape[:-2] == (3,) else [space]))
-    robust = settings.get("robust", False)  # version 1 knew of no outliers
-    model = Deblurrer(
-        blur,
-        noise=settings["noise"],
-        pretrained=False,
-        robust=robust,
-        adjust=settings.get("adjust", True),
-        gamma=settings.get("gamma", 1.0),
-    )
+    options = {name: settings[name] for name in ("noise", "robust", "adjust", "gamma")}
+    model = Deblurrer(blur, pretrained=False, **options)
     width, inner = (len(tensors[f"priors.0.{name}.weight"]) for name in ("encode", "middle.0"))
     if (width**2 + inner**2) * 36 > sum(tensor.numel() for tensor in tensors.values()):
         raise ValueError("its prior's layers are not square")
@@ -148,6 +143,8 @@ def load(path: StrPath, *, into: Filter | None = None) -> Filter:
             for t in tensors.values()
         ):
             raise ValueError("it holds values that are not finite real numbers")
+        if settings["method"] == "default":
+            settings = _VERSION_1_SETTINGS | settings
         if into is None:
             model = _empty_filter(tensors, settings)
             model.load_state_dict(tensors, assign=True)

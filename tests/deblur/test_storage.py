@@ -35,6 +35,14 @@ def test_version_1_filters_give_what_they_gave_when_saved(method):
     assert_near(model.restore(clips["blurred"]), clips[method], 1e-4)
 
 
+def test_a_version_1_filter_loads_into_a_filter_of_its_shape():
+    clips = safetensors.torch.load_file(VERSION_1 / "clips.safetensors")
+    model = deblur.load(VERSION_1 / "default.safetensors")
+    model.robust, model.gamma, model.noise = True, 2.2, 0.5
+    deblur.load(VERSION_1 / "default.safetensors", into=model)
+    assert_near(model.restore(clips["blurred"]), clips["default"], 1e-4)
+
+
 def test_a_version_2_filter_gives_what_it_gave_when_saved():
     blurred = safetensors.torch.load_file(VERSION_1 / "clips.safetensors")["blurred"]
     model = deblur.load(VERSION_2 / "default.safetensors")
