@@ -1,5 +1,7 @@
 """Sphinx's settings for the manual. Build it with: make docs"""
 
+from sphinx.util.typing import stringify_annotation
+
 import rbtorch
 
 project, release = "rbtorch", rbtorch.__version__
@@ -31,5 +33,12 @@ def _skip_torchs_hooks(app, what, name, member, skip, options):
     return skip or name in ("extra_repr", "training")
 
 
+def _name_the_transform_type(app, what, name, member, options, signature, returns):
+    """Autodoc expands the alias, which takes two lines of nearly every signature."""
+    expanded = stringify_annotation(rbtorch.transforms.Transform, "smart")
+    return signature and signature.replace(expanded, "Transform"), returns
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", _name_the_transform_type)
     app.connect("autodoc-skip-member", _skip_torchs_hooks)
