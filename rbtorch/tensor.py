@@ -447,7 +447,13 @@ def _refuse_as_buffer(module: torch.nn.Module, name: str, buffer: object) -> Non
         raise TypeError(f"an RBTensor cannot be the buffer {name!r}; use rbtorch.nn.Buffer")
 
 
-functions.register(RBTensor, {torch.cat: cat, torch.stack: stack, torch.allclose: allclose})
+def _torch_allclose(
+    input: RBTensor, other: RBTensor, rtol: float = 1e-5, atol: float | None = None
+) -> bool:
+    return allclose(input, other, rtol=rtol, atol=atol)
+
+
+functions.register(RBTensor, {torch.cat: cat, torch.stack: stack, torch.allclose: _torch_allclose})
 register_pair(RBTensor, stack)
 torch.serialization.add_safe_globals([RBTensor])
 torch.nn.modules.module.register_module_buffer_registration_hook(_refuse_as_buffer)

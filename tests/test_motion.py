@@ -28,3 +28,10 @@ def test_mismatched_shapes_are_named():
         rb.motion.optical_flow(torch.rand(1, 3, 4, 4), torch.rand(1, 3, 4, 5))
     with pytest.raises(ValueError, match=r"\(N, 2, H, W\)"):
         rb.motion.warp(torch.rand(1, 3, 4, 4), torch.rand(1, 4, 4, 2))
+
+
+@pytest.mark.parametrize("wrong", [[[0.0]], torch.zeros(1, 2, 4, 4, dtype=torch.uint8)])
+@pytest.mark.parametrize("function", [rb.motion.optical_flow, rb.motion.warp])
+def test_only_floating_point_tensors_are_taken(function, wrong):
+    with pytest.raises(TypeError, match=r"floating-point tensor, got (list|torch.uint8)"):
+        function(wrong, torch.zeros(1, 2, 4, 4))

@@ -295,3 +295,8 @@ def test_torchs_own_keywords_are_taken():
         assert rb.allclose(out, function(A, 3 * A))
     with pytest.raises(TypeError, match=r"no dtype torch\.bool"):
         torch.zeros_like(A, dtype=torch.bool)
+
+
+def test_torch_allclose_takes_its_tolerances_by_position():
+    A = rb.eye(2, tubes=1)
+    assert torch.allclose(A, 1.01 * A, 0.1, 0) and not torch.allclose(A, 1.01 * A, 0.001, 0)

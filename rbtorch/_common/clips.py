@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, starmap
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from rbtorch.color import as_float_video
+
+_Chunk = TypeVar("_Chunk")
 
 
 def require_picture_values(name: str, video: Tensor) -> None:
@@ -27,6 +30,13 @@ def as_clip(name: str, video: Tensor) -> Tensor:
     return video
 
 
+def as_clips(video: Tensor) -> Tensor:
+    video = as_float_video("video", video)
+    if video.ndim < 4 or not video.numel():
+        raise ValueError(f"video must have shape (*, T, 3, H, W), got {tuple(video.shape)}")
+    return video
+
+
 def mirrored(x: Tensor, dim: int, start: int, stop: int) -> Tensor:
     """Positions ``start`` to ``stop`` along ``dim``, reflected at the ends as often as needed."""
     size = x.shape[dim]
@@ -34,7 +44,7 @@ def mirrored(x: Tensor, dim: int, start: int, stop: int) -> Tensor:
     return x.index_select(dim, torch.minimum(order, 2 * size - 1 - order))
 
 
-def peek(chunks: Iterator[Tensor]) -> tuple[Tensor | None, Iterator[Tensor]]:
+def peek(chunks: Iterator[_Chunk]) -> tuple[_Chunk | None, Iterator[_Chunk]]:
     """The first chunk, if any, and an iterator that still yields it."""
     first = next(chunks, None)
     return first, chunks if first is None else chain([first], chunks)

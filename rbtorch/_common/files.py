@@ -16,6 +16,7 @@ def _suffixes(names: str) -> frozenset[str]:
     return frozenset(f".{name}" for name in names.split())
 
 
+DEEP_PICTURE_SUFFIXES = (".png", ".tif", ".tiff")  # written with 16 bits if need be
 WRITTEN_PICTURE_SUFFIXES = _suffixes("png jpg jpeg jfif jpe bmp tif tiff webp ppm")
 PICTURE_SUFFIXES = WRITTEN_PICTURE_SUFFIXES | _suffixes(
     "avif heic heif hif gif jp2 pbm pgm pnm qoi tga"

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._common.checks import require_count
+from rbtorch._common.clips import peek
 from rbtorch._common.files import StrPath, atomic_output
 from rbtorch._common.frames import (
     Rate,
@@ -69,13 +70,14 @@ def write(
         path: the file to write.
         frames: shape ``(T, 3, H, W)``, or an iterable of such chunks; uint8, or floating point,
             which is clamped to [0, 1]. The tiles are factored on their device. Given as
-            clips, from :func:`rbtorch.video.read` or ``read_clips``, they keep their times.
+            clips, from :func:`rbtorch.video.read` or ``read_clips``, they keep their times,
+            and the first is the default ``like``.
         fps: frames a second; by default those of ``like``, or 25.
         psnr: the least quality in dB, from 10 to 70: the mean over the decoded frames.
         ratio: the least compression ratio against raw 8-bit RGB, 1 or more.
         rank: the paper's Algorithm 2 on each chunk. Its files are far larger at equal quality.
         like: a video whose rate, pixel aspect ratio, bit depth and colour tags to keep.
-        chunk_size: the most frames in a chunk, from 1 to 64; large frames get fewer. Short
+        chunk_size: the most frames in a chunk; never over 64, and large frames get fewer. Short
             chunks are quicker to seek in, and long ones compress a still scene better.
         overwrite: whether to replace a file that exists.
         progress: show a progress bar on a terminal or in Jupyter.
@@ -104,10 +106,10 @@ def write(
         progress_bar(total, "compressing", enabled=progress) as bar,
         torch.no_grad(),
     ):
-        first, stream = _peek(frames, spans)
+        first, own_info, stream = _peek(frames, spans)
         height, width = first.shape[1:]
         check_size(path, height, width)
-        info = like or Info(height=height, width=width)
+        info = like or own_info or Info(height=height, width=width)
         rate = as_rate(info.fps if fps is None else fps)
         info = dataclasses.replace(info, height=height, width=width, fps=rate)
         encode = _encoder(info, first.device, psnr, ratio, rank)
@@ -166,16 +168,15 @@ def _encoder(
 
 def _peek(
     frames: Tensor | Iterable[Tensor | Clip], spans: deque[tuple[Fraction, Fraction | None]]
-) -> tuple[Tensor, Iterator[Tensor]]:
-    """The first frame, and all of them one by one. A clip's times and durations go to ``spans``."""
+) -> tuple[Tensor, Info | None, Iterator[Tensor]]:
+    """The first frame, its clip's info, and all frames. Times and durations go to ``spans``."""
+    head, chunks = peek(iter([frames] if isinstance(frames, Tensor) else frames))
 
     def singly() -> Iterator[Tensor]:
-        for chunk in [frames] if isinstance(frames, Tensor) else frames:
+        for chunk in chunks:
             if isinstance(chunk, Clip):
-                durations = [details.duration for details in chunk.details] or [None] * len(
-                    chunk.times
-                )
-                spans.extend(zip(chunk.times, durations))
+                durations = (details.duration for details in chunk.details)
+                spans.extend(itertools.zip_longest(chunk.times, durations))
                 chunk = chunk.frames
             check_frames(chunk)
             yield from chunk.detach()
@@ -184,7 +185,7 @@ def _peek(
     first = next(stream, None)
     if first is None:
         raise ValueError("there are no frames to compress")
-    return first, itertools.chain([first], stream)
+    return first, head.info if isinstance(head, Clip) else None, itertools.chain([first], stream)
 
 
 def _gather(frames: Iterator[Tensor], most: int, shape: torch.Size, even: int) -> Iterator[Tensor]:

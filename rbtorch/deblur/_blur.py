@@ -17,6 +17,7 @@ from rbtorch.deblur._scene_blur import fast_length, transfer_function
 from rbtorch.deblur._specs import MOST_FRAMES, parse_spec
 
 BlurSpec: TypeAlias = "Blur | Tensor | str | os.PathLike[str]"
+GAMMA = 2.2  # a camera's: the light is about this power of the pixel values
 
 
 def _as_taps(name: str, taps: Tensor, ndim: int, most: int) -> Tensor:

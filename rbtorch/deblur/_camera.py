@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from rbtorch.deblur._blur import Blur, convolve_space, convolve_time
+from rbtorch.deblur._blur import GAMMA, Blur, convolve_space, convolve_time
 from rbtorch.deblur._estimate import LARGEST_REACH, explained_pixels, fit_kernel, most_textured_run
+from rbtorch.deblur._noise import NOISE_AREA
 from rbtorch.deblur._pairs import centre
 from rbtorch.deblur._scenes import as_bytes, as_jpeg
 
-_GAMMA = 2.2
 _WORTHWHILE = 0.95  # a richer model must bring the unexplained variance down to this share
-_FRAMES, _AREA, _NOISE_AREA = 4, (480, 640), (256, 384)
+_FRAMES, _AREA = 4, (480, 640)
 _JPEG_QUALITIES = (None, 95, 90, 85, 75, 60, 40)
 _NOISE_FACTORS = (0, 0.35, 0.6, 0.8, 1, 1.25, 1.6, 2.1, 2.8)
 _BRIGHTNESSES = 5
@@ -92,7 +92,7 @@ def _best_optics(pair: Excerpt, blur: Blur) -> Camera:
         return richer if variance(richer) < _WORTHWHILE * variance(plain) else plain
 
     camera = Camera(blur.space, blur.time)
-    camera = better(camera, Camera(kernel(slice(3), _GAMMA), blur.time, _GAMMA))
+    camera = better(camera, Camera(kernel(slice(3), GAMMA), blur.time, GAMMA))
     kernels = [kernel(slice(c, c + 1), camera.gamma) for c in range(3)]
     height, width = (max(sides) for sides in zip(*(k.shape for k in kernels)))
     padded = [
@@ -114,7 +114,7 @@ def _spectrum(errors: Tensor) -> Tensor:
 
 def with_noise_and_codec(camera: Camera, pair: Excerpt) -> Camera:
     """The pair of settings whose simulated errors look most like the real ones."""
-    pair = Excerpt(*(centre(clip[: len(camera.time) + 1], *_NOISE_AREA) for clip in pair))
+    pair = Excerpt(*(centre(clip[: len(camera.time) + 1], *NOISE_AREA) for clip in pair))
     clean, errors, known = camera.blurred(pair.sharp), pair.errors(camera), camera.inner(pair.known)
     shares = (_brightness_shares(clean) * known[..., None]).flatten(0, -2)
     # A brightness that the pair hardly shows gets the mean variance.

@@ -1,4 +1,4 @@
-"""The default filter: total variation, then least-squares steps with a learned prior."""
+"""The uniform filter: total variation, then least-squares steps with a learned prior."""
 
 import math
 import warnings
@@ -13,11 +13,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from rbtorch._common.checks import require_positive
+from rbtorch._common.clips import as_clips
+from rbtorch._kernels.kernel import without_autocast
 from rbtorch.color import from_rgb, to_rgb
 from rbtorch.deblur._bars import within_bars
 from rbtorch.deblur._blur import Blur, BlurSpec, as_blur
 from rbtorch.deblur._classical import REFERENCE_NOISE, TotalVariation
-from rbtorch.deblur._filter import Filter, as_clips
+from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._kernel_check import Adjustment, check_kernel
 from rbtorch.deblur._motion import aligned_neighbours
 from rbtorch.deblur._noise import estimate_noise, require_noise
@@ -25,7 +27,6 @@ from rbtorch.deblur._outliers import without_outliers
 from rbtorch.deblur._prior import new_priors
 from rbtorch.deblur._scene_blur import ColourSceneBlur, SceneBlur
 from rbtorch.deblur._tiling import map_tiles
-from rbtorch.nn.functional import without_autocast
 from rbtorch.tensor import RBTensor, cat, stack
 
 _CLASSICAL_STEPS, _LEARNED_STEPS = 10, 2

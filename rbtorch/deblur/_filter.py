@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from rbtorch._common.clips import as_clip, peek, windows
-from rbtorch.color import as_float_video
 from rbtorch.deblur._tiling import map_tiles
 
 _WINDOW_PIXELS, _WINDOW_FRAMES = 1 << 24, (1, 16)
@@ -28,6 +27,7 @@ class Filter(nn.Module):
     Attributes:
         context: how many frames either way an output frame depends on.
         margin: how many pixels either way an output pixel depends on; None forbids tiles.
+            :class:`Deblurrer` uses neither, and takes its windows and tiles from its blur.
 
     Example:
         >>> class Sharpener(rb.deblur.Filter):
@@ -99,13 +99,6 @@ def run_window(
         found = f"{tuple(video[frames].shape)} into {tuple(restored.shape)}"
         raise ValueError(f"a filter must keep the shape, but {type(filter).__name__} turns {found}")
     return restored.clamp(0, 1).to(video)
-
-
-def as_clips(video: Tensor) -> Tensor:
-    video = as_float_video("video", video)
-    if video.ndim < 4 or not video.numel():
-        raise ValueError(f"video must have shape (*, T, 3, H, W), got {tuple(video.shape)}")
-    return video
 
 
 def require_filter(filter: object) -> None:

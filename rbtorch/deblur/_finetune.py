@@ -26,10 +26,7 @@ from rbtorch.deblur._replay import CameraCrops
 from rbtorch.deblur._train import TrainResult, train
 
 _VALIDATION_SIZE = 320, 512
-_DEFAULTS: dict[type, dict[str, Any]] = {
-    Deblurrer: {"pull": 1.0},
-    BlindDeblurrer: {"pull": 5.0},
-}
+_PULLS = {Deblurrer: 1.0, BlindDeblurrer: 5.0}
 
 
 def _crops(filter: Filter, sharp: Tensor, blurred: Tensor) -> Dataset[Pair]:
@@ -77,7 +74,8 @@ def finetune(
     :class:`BlindDeblurrer` also train on generated scenes, as this camera would record them.
 
     Args:
-        options: the keywords of :func:`train`, such as ``steps`` or ``minutes``.
+        options: the keywords of :func:`train`, such as ``steps`` or ``minutes``. Here ``pull``
+            is by default 1 for a :class:`Deblurrer`, and 5 for a :class:`BlindDeblurrer`.
 
     Example:
         >>> sharp = rb.video.read(rb.video.sample("carphone_pristine"), count=3).frames
@@ -100,4 +98,6 @@ def finetune(
         data = BlindCrops(filter, seen)
     else:
         data = ConcatDataset([_crops(filter, *pair) for pair in seen])
-    return train(filter, data, validation, **_DEFAULTS.get(type(filter), {}) | options)
+    pull = next((pull for kind, pull in _PULLS.items() if isinstance(filter, kind)), 0.0)
+    options.setdefault("pull", pull)
+    return train(filter, data, validation, **options)

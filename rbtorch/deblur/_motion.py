@@ -1,4 +1,7 @@
-"""Aligns each frame's neighbours with it, by pyramidal Lucas-Kanade flow."""
+"""Aligns each frame's neighbours with it, by pyramidal Lucas-Kanade flow.
+
+Not by :mod:`rbtorch.motion`'s flow: every saved uniform filter was trained on this one.
+"""
 
 import torch
 from torch import Tensor

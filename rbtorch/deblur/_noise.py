@@ -7,6 +7,7 @@ from torch.nn.functional import avg_pool2d
 from rbtorch._common.checks import require_non_negative
 from rbtorch._common.clips import as_clip
 
+NOISE_AREA = 256, 384  # the pixels of a frame that are enough to measure its noise
 _BLOCK, _MOST_FRAMES = 16, 6
 _QUARTILE_OF_NOISE = 0.9  # the lower quartile of the blocks' variance, for unit white noise
 

@@ -27,20 +27,20 @@ class BlurOperator(nn.Module):
         blurred: Tensor,
         ridge: float | Tensor = 0.01,
         *,
-        prior: Tensor | None = None,
+        guess: Tensor | None = None,
         steps: int = 20,
     ) -> Tensor:
-        """The ``x`` that minimises ``‖self(x) − blurred‖² + ridge ‖x − prior‖²``.
+        """The ``x`` that minimises ``‖self(x) − blurred‖² + ridge ‖x − guess‖²``.
 
         Gradients pass through all ``steps`` of conjugate gradients.
 
         Args:
-            prior: a guess of the sharp clip, such as a network's; by default ``blurred``.
+            guess: of the sharp clip, such as a network's; by default ``blurred``.
         """
         require_count("steps", steps, least=1)
         if not isinstance(ridge, Tensor):
             require_positive("ridge", ridge)
-        x = blurred if prior is None else prior
+        x = blurred if guess is None else guess
         direction = residual = self.adjoint(blurred - self(x))
         energy = residual.square().sum()
         floor = torch.finfo(x.dtype).eps ** 2 * energy.detach() + torch.finfo(x.dtype).tiny ** 0.5

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from rbtorch._common.clips import mirrored
+from rbtorch._common.clips import as_clips, mirrored
 from rbtorch.color import from_rgb, to_rgb
-from rbtorch.deblur._filter import Filter, as_clips
+from rbtorch.deblur._filter import Filter
 from rbtorch.nn import LeastSquaresFilter
 
 
@@ -30,7 +30,7 @@ class PaperFilter(Filter):
         if video.shape[-2] != self.layer.height:
             raise ValueError(
                 f"this paper filter only takes clips {self.layer.height} pixels high, got "
-                f"{video.shape[-2]}; the default method takes any size"
+                f"{video.shape[-2]}; the other filters take any size"
             )
         return torch.cat([self._group(group) for group in video.split(self.layer.tubes, -4)], -4)
 

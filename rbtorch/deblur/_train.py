@@ -34,7 +34,8 @@ _ERROR_FLOOR = 3e-5  # keeps nearly flat crops from outweighing the rest
 class TrainResult(NamedTuple):
     """The best filter on validation, and a ``(step, seconds, loss, psnr)`` for each validation.
 
-    The first record is of the filter as it was given.
+    The first record is of the filter as it was given. ``loss`` is the mean squared error of the
+    batches since the record before, whichever loss was lowered.
     """
 
     filter: Filter
@@ -122,7 +123,8 @@ def train(
         lr: the peak learning rate. It falls to zero by the end.
         loss: maps the batches ``(restored, sharp)`` to the number to lower; by default, minus the
             PSNR. Validation always uses the PSNR.
-        pull: weight decay toward the starting weights, which keeps what they knew.
+        pull: weight decay toward the starting weights, which keeps what they knew. Each step
+            moves them back by ``pull`` times the learning rate of the way.
         checkpoint: a file kept up to date, at least every 30 seconds.
         resume: continue from ``checkpoint``, to the same weights as an unbroken run.
         log: a CSV file of the history.

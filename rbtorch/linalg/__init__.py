@@ -18,13 +18,14 @@ from rbtorch.linalg._approximation import low_rank, svt, truncate, truncated_svd
 from rbtorch.linalg._blocks import block_diag, circ, fold, vec
 from rbtorch.linalg._decompositions import eigh, qr, slice_svd, svd, svdvals
 from rbtorch.linalg._equations import InconsistentEquationError, is_solvable, lstsq, solve
-from rbtorch.linalg._inverses import inv, left_projector, pinv, right_projector
+from rbtorch.linalg._inverses import SingularTensorError, inv, left_projector, pinv, right_projector
 from rbtorch.linalg._measures import norm, slice_ranks, tubal_rank
 from rbtorch.linalg._predicates import is_f_diagonal, is_hermitian, is_idempotent, is_unitary
 from rbtorch.linalg._products import adjoint, dft, idft, matmul
 
 __all__ = [
     "InconsistentEquationError",
+    "SingularTensorError",
     "adjoint",
     "block_diag",
     "circ",

@@ -21,7 +21,7 @@ from rbtorch.transforms import Transform, from_spectrum
 
 
 class SingularTensorError(torch.linalg.LinAlgError, ValueError):
-    """Caught as torch's error for a singular matrix, and as any other bad input."""
+    """Raised by :func:`inv`. It is a ``torch.linalg.LinAlgError``, and a ``ValueError``."""
 
 
 @operation

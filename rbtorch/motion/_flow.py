@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from rbtorch._common.checks import require_count
-from rbtorch.motion._warp import resize
+from rbtorch.motion._warp import require_floats, resize
 
 _LEAST_SIDE = 32  # OpenCV's pyramid fails on smaller pictures
 _MOST_GAIN = 4.0  # of a dark pair's contrast; more would only track its noise
@@ -35,6 +35,7 @@ def optical_flow(source: Tensor, target: Tensor, *, shrink: int = 1) -> Tensor:
     import cv2  # slow to load, and most programs never need it
 
     require_count("shrink", shrink, least=1)
+    require_floats(source=source, target=target)
     if source.ndim != 4 or source.shape != target.shape:
         found = f"{tuple(source.shape)} and {tuple(target.shape)}"
         raise ValueError(f"source and target must have one shape (N, C, H, W), got {found}")

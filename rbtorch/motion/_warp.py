@@ -7,6 +7,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 
+def require_floats(**tensors: object) -> None:
+    for name, tensor in tensors.items():
+        if not isinstance(tensor, Tensor) or not tensor.is_floating_point():
+            found = tensor.dtype if isinstance(tensor, Tensor) else type(tensor).__name__
+            raise TypeError(f"{name} must be a floating-point tensor, got {found}")
+
+
 def warp(
     images: Tensor, flow: Tensor, mode: Literal["bilinear", "bicubic", "nearest"] = "bilinear"
 ) -> Tensor:
@@ -19,6 +26,7 @@ def warp(
         >>> rb.motion.warp(torch.arange(4.0).reshape(1, 1, 1, 4), one_right).flatten()
         tensor([1., 2., 3., 3.])
     """
+    require_floats(images=images, flow=flow)
     if images.ndim != 4 or flow.shape != (len(images), 2, *images.shape[2:]):
         found = f"{tuple(images.shape)} and {tuple(flow.shape)}"
         raise ValueError(f"images and flow must be (N, C, H, W) and (N, 2, H, W), got {found}")

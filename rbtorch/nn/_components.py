@@ -43,6 +43,9 @@ class _Channels(nn.Module):
 class FromComponents(_Channels):
     """Turns ``4 C`` real channels into ``C`` RB ones; each run of four is 1, i, j and k.
 
+    Args:
+        dim: the channels' dimension. Use -1 around a :class:`Linear` layer.
+
     Example:
         >>> rb.nn.FromComponents()(torch.rand(5, 12, 8, 8)).shape
         torch.Size([5, 3, 8, 8])

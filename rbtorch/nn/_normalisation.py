@@ -29,6 +29,7 @@ class _Norm(Layer):
 
     @property
     def affine(self) -> bool:
+        """Whether the layer has a learned weight."""
         return self.weight is not None
 
     def reset_parameters(self) -> None:
@@ -143,6 +144,7 @@ class _BatchNorm(_Norm):
             self.register_buffer(name, value if track_running_stats else None)
 
     def reset_running_stats(self) -> None:
+        """Forget the running mean and variance."""
         for statistic, start in zip(self.buffers(), (0, 1, 0)):
             statistic.fill_(start)
 

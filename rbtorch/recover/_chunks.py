@@ -8,14 +8,6 @@ from torch import Tensor
 
 from rbtorch._common.clips import windows
 from rbtorch._common.progress import progress_bar
-from rbtorch.color import as_float_video
-
-
-def as_clips(video: Tensor) -> Tensor:
-    video = as_float_video("video", video)
-    if video.ndim < 4 or not video.numel():
-        raise ValueError(f"video must have shape (*, T, 3, H, W), got {tuple(video.shape)}")
-    return video.detach()
 
 
 def batched_windows(

@@ -10,10 +10,10 @@ from torch.nn import functional as F
 
 from rbtorch import linalg
 from rbtorch._common.checks import require_count, require_positive
-from rbtorch._common.clips import require_picture_values
+from rbtorch._common.clips import as_clips, require_picture_values
 from rbtorch.color import from_rgb, to_rgb
 from rbtorch.linalg._arguments import broadcasts_to
-from rbtorch.recover._chunks import as_clips, batched_windows, counted, joined
+from rbtorch.recover._chunks import batched_windows, counted, joined
 
 _TILE, _FRAMES, _CONTEXT = 16, 20, 3
 _FIRST_LEVEL, _COOLING_STEPS = 12.0, 36  # the threshold starts this many times higher, and falls
@@ -32,7 +32,7 @@ class CompletionResult(NamedTuple):
 
 def _known_values(video: Tensor, mask: Tensor) -> Tensor:
     """The clip with NaN for what is missing, so that nothing can read what was there."""
-    video = as_clips(video)
+    video = as_clips(video).detach()
     if not isinstance(mask, Tensor):
         raise TypeError(f"mask must be a torch tensor, got {type(mask).__name__}")
     fits = mask.shape[-2:] == video.shape[-2:] and broadcasts_to(mask.shape, video.shape)

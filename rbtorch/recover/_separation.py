@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from rbtorch._common.checks import require_count
-from rbtorch._common.clips import peek, require_picture_values
+from rbtorch._common.clips import as_clips, peek, require_picture_values
 from rbtorch._common.progress import progress_bar
 from rbtorch.color import from_rgb, to_rgb
-from rbtorch.recover._chunks import as_clips, batched_windows, joined
+from rbtorch.recover._chunks import batched_windows, joined
 from rbtorch.recover._robust_pca import robust_pca
 
 _STRIP_ENTRIES, _WINDOW_PIXELS = 1 << 20, 1 << 26
@@ -60,7 +60,7 @@ def separate_stream(
 ) -> Iterator[SeparationResult]:
     """:func:`separate` for a clip that comes as chunks, in constant memory."""
     require_count("rank", rank, least=1)
-    first, clips = peek(map(as_clips, chunks))
+    first, clips = peek(as_clips(chunk).detach() for chunk in chunks)
     if first is None:
         return
     if window is None:

@@ -12,12 +12,11 @@ import numpy as np
 import torch
 from PIL import Image
 
-from rbtorch._common.files import WRITTEN_PICTURE_SUFFIXES, frame_name
+from rbtorch._common.files import DEEP_PICTURE_SUFFIXES, WRITTEN_PICTURE_SUFFIXES, frame_name
 from rbtorch.video._info import Details, Frame
 from rbtorch.video._profiles import losses
 
 _TIFF, _JPEG = (".tif", ".tiff"), (".jpg", ".jpeg", ".jfif", ".jpe")
-DEEP_SUFFIXES = (".png", *_TIFF)
 _PNG_HEADER_END = 33
 
 
@@ -81,7 +80,7 @@ class PictureEncoder:
             )
         # Stacking copies, so the caller may reuse its tensor at once.
         pixels = np.stack(planes, axis=-1)
-        if is_deep and suffix not in DEEP_SUFFIXES:
+        if is_deep and suffix not in DEEP_PICTURE_SUFFIXES:
             pixels = np.rint(pixels / 257).astype(np.uint8)
         self._pending.append(self._pool.submit(_save, file, pixels, details))
         if len(self._pending) > self._workers:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Self
 from torch import Tensor
 
 from rbtorch._common.files import (
+    DEEP_PICTURE_SUFFIXES,
     WRITTEN_PICTURE_SUFFIXES,
     StrPath,
     atomic_output,
@@ -20,7 +21,7 @@ from rbtorch._common.files import (
     names_a_folder,
 )
 from rbtorch._common.frames import Rate, as_rate, check_frames, check_size, to_integers
-from rbtorch.video._info import DEFAULT_FPS, Details, Frame, Info
+from rbtorch.video._info import DEFAULT_FPS, Clip, Details, Frame, Info
 from rbtorch.video._profiles import losses
 from rbtorch.video._reading import probe
 
@@ -83,10 +84,8 @@ class Writer:
         crf: int = 12,
         overwrite: bool = False,
     ) -> None:
-        self._path, self._suffix = (
-            Path(path),
-            "" if names_a_folder(path) else Path(path).suffix.lower(),
-        )
+        self._path = Path(path)
+        self._suffix = "" if names_a_folder(path) else self._path.suffix.lower()
         if self._suffix and self._suffix not in {*_MUXERS, *WRITTEN_PICTURE_SUFFIXES}:
             raise ValueError(
                 f"{path}: cannot write {self._suffix!r}; use {', '.join(_MUXERS)}, "
@@ -181,10 +180,10 @@ class Writer:
         if self._audio and self._suffix not in {*_H264, ".webm"}:
             self._audio = None
             lost.append("the audio")
-        if self._deep and self._suffix not in {*_H264, "", ".png", ".tif", ".tiff"}:
+        if self._deep and self._suffix not in {*_H264, "", *DEEP_PICTURE_SUFFIXES}:
             self._deep = False
             lost.append("precision past 8 bits")
-        if self._like and self._like.pixel_aspect != 1 and self._suffix not in _H264:
+        if self._like and self._like.pixel_aspect != 1 and self._suffix not in {*_H264, ".gif"}:
             lost.append("the pixel aspect ratio")  # WebM has the field, but PyAV cannot set it
         for loss in lost:
             self._warn(f"{loss} is left out; .mp4 would keep it")
@@ -236,7 +235,7 @@ class Writer:
 
 def write(
     path: StrPath,
-    frames: Tensor | Iterable[Tensor],
+    frames: Tensor | Clip | Iterable[Tensor],
     fps: Rate | None = None,
     *,
     like: Info | None = None,
@@ -247,7 +246,8 @@ def write(
 ) -> None:
     """Write frames ``(T, 3, H, W)``, or an iterable of such chunks, at their exact size.
 
-    The other arguments are those of :class:`Writer` and :meth:`Writer.write`.
+    A :class:`Clip` brings its own ``like``, times and details. The other arguments are those of
+    :class:`Writer` and :meth:`Writer.write`.
 
     Example:
         >>> clip = rb.video.read(rb.video.sample("carphone_pristine"), count=8)
@@ -255,11 +255,19 @@ def write(
         >>> rb.video.probe("negative.mp4").pixel_aspect
         Fraction(128, 117)
     """
+    details: Sequence[Details] = ()
+    if isinstance(frames, Clip):
+        if times is None and fps is None:
+            times, details = [time - frames.times[0] for time in frames.times], frames.details
+        else:
+            details = [own._replace(duration=None) for own in frames.details]
+        like, frames = like or frames.info, frames.frames
     with Writer(path, fps, like=like, audio=audio, crf=crf, overwrite=overwrite) as writer:
         count = 0
         for chunk in [frames] if isinstance(frames, Tensor) else frames:
             check_frames(chunk)
-            writer.write(chunk, times=None if times is None else times[count : count + len(chunk)])
+            own_times = None if times is None else times[count : count + len(chunk)]
+            writer.write(chunk, times=own_times, details=details)
             count += len(chunk)
         if times is not None and len(times) != count:
             raise ValueError(f"times has {len(times)} entries for {count} frames")

@@ -11,7 +11,7 @@ import pytest
 import torch
 from PIL import Image
 
-from rbtorch import compress
+from rbtorch import compress, video
 from rbtorch.compress import DamagedFileError, _reading
 from tests.compress.clips import face
 
@@ -196,3 +196,10 @@ def test_a_clip_too_big_for_memory_points_to_the_chunked_reader(original, store,
 def test_other_files_are_named_for_what_they_are(store, content, cause):
     with pytest.raises(ValueError, match=cause):
         compress.read(store(content))
+
+
+def test_a_stream_of_clips_keeps_its_info(tmp_path):
+    clips = video.read_clips(video.sample("carphone_pristine"), 2, count=3)
+    compress.write(tmp_path / "a.rbv", clips, rank=1)
+    info = compress.read(tmp_path / "a.rbv").info
+    assert (info.fps, info.pixel_aspect) == (Fraction(30000, 1001), Fraction(128, 117))

@@ -29,7 +29,7 @@ def test_the_adjoint_is_the_transpose_and_solve_is_the_ridge_solution(make):
     blurred, prior = torch.rand(2, *SHAPE, dtype=torch.float64)
     normal = matrix.T @ matrix + 0.05 * torch.eye(len(matrix))
     expected = torch.linalg.solve(normal, matrix.T @ blurred.flatten() + 0.05 * prior.flatten())
-    assert_near(operator.solve(blurred, 0.05, prior=prior, steps=80).flatten(), expected, 1e-6)
+    assert_near(operator.solve(blurred, 0.05, guess=prior, steps=80).flatten(), expected, 1e-6)
 
 
 def test_the_uniform_operator_is_the_blur():

@@ -1,3 +1,4 @@
+import gzip
 from pathlib import Path
 
 import pytest
@@ -49,6 +50,29 @@ def test_a_version_2_filter_gives_what_it_gave_when_saved():
     assert (model.robust, model.gamma, len(model.space)) == (True, 2.2, 3)
     expected = safetensors.torch.load_file(VERSION_2 / "clips.safetensors")["default"]
     assert_near(model.restore(blurred), expected, 1e-4)
+
+
+def test_a_version_2_blind_filter_opens_whole(tmp_path):
+    """Each tensor is filled with its name's length, so that the file packs small."""
+    path = tmp_path / "blind.safetensors"
+    path.write_bytes(gzip.decompress((VERSION_2 / "blind.safetensors.gz").read_bytes()))
+    model = deblur.load(path)
+    assert model.settings() == {"shutter": 0.5, "defocus": False, "noise": 0.02, "fast": True}
+    assert all((tensor == len(name)).all() for name, tensor in model.state_dict().items())
+    assert_near(model.blur.time, torch.full((3,), 1 / 3), 1e-6)
+
+
+def test_a_version_2_custom_filter_opens_whole():
+    class Gain(deblur.Filter):
+        def __init__(self):
+            super().__init__()
+            self.gain, self.offset = torch.nn.Parameter(torch.zeros(3)), 0
+
+        def settings(self):
+            return {"offset": self.offset}
+
+    model = deblur.load(VERSION_2 / "custom.safetensors", into=Gain())
+    assert (model.gain.tolist(), model.offset) == ([1, 2, 3], 0.25)
 
 
 def test_a_version_1_checkpoint_resumes(tmp_path):

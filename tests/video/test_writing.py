@@ -100,6 +100,22 @@ def test_what_webm_leaves_out_is_said(tmp_path, traits, loss):
     assert len(decode(tmp_path / "a.webm")) == 6
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_gif_keeps_the_pixel_aspect_ratio(tmp_path):
+    video.write(tmp_path / "a.gif", ramp(), like=video.Info(height=32, width=48, pixel_aspect=2))
+    with av.open(tmp_path / "a.gif") as container:
+        assert container.streams.video[0].sample_aspect_ratio == 2
+
+
+@pytest.mark.parametrize(("fps", "last"), [(None, Fraction(9, 10)), (5, 1)])
+def test_a_clip_is_written_with_its_times_and_info(tmp_path, fps, last):
+    times = tuple(Fraction(n, 10) for n in (3, 4, 5, 7, 8, 12))
+    info = video.Info(height=32, width=48, fps=Fraction(10), pixel_aspect=Fraction(2))
+    video.write(tmp_path / "a.mp4", video.Clip(ramp(), times, info), fps)
+    again = video.read(tmp_path / "a.mp4")
+    assert (again.times[0], again.times[-1], again.info.pixel_aspect) == (0, last, 2)
+
+
 @pytest.mark.parametrize(
     ("name", "frames", "options", "message"),
     [

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 import rbtorch as rb
+from rbtorch.deblur._blur import GAMMA
 from rbtorch.deblur._scenes import (
     as_bytes,
     as_jpeg,
@@ -27,7 +28,6 @@ from rbtorch.deblur._scenes import (
     uniform,
 )
 
-GAMMA = 2.2
 _OVERSAMPLING = 2  # of the textures, so that their sharpness does not depend on where they lie
 _MOST_SAMPLES = 28  # of one exposure
 _CELL = 8  # pixels between the points at which a layer's motion is computed

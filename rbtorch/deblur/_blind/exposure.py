@@ -8,11 +8,10 @@ from torch import Tensor, nn
 
 from rbtorch.deblur._blind import defocus, shutter
 from rbtorch.deblur._blind.tracks import Tracks, shots
-from rbtorch.deblur._noise import estimate_noise
+from rbtorch.deblur._noise import NOISE_AREA, estimate_noise
 from rbtorch.deblur._pairs import centre
 
 POOLED_FRAMES = 6  # either way
-_NOISE_AREA = 256, 384
 
 
 class Exposure(NamedTuple):
@@ -62,7 +61,7 @@ class ExposureEstimator(nn.Module):
         else:
             shutters = luma.new_full((len(luma),), known_shutter)
         lenses = self.defocus(torch.stack([defocus.defocus_features(frame) for frame in luma]))
-        noise = [estimate_noise(centre(frame[None], *_NOISE_AREA)) for frame in video]
+        noise = [estimate_noise(centre(frame[None], *NOISE_AREA)) for frame in video]
         return Exposure(
             shutters, *defocus.decide_defocus(mean @ lenses), mean @ luma.new_tensor(noise)
         )

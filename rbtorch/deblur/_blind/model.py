@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from rbtorch._common.checks import require_non_negative
-from rbtorch._common.clips import as_clip
+from rbtorch._common.clips import as_clip, as_clips
+from rbtorch._kernels.kernel import without_autocast
 from rbtorch.deblur._bars import picture_area, within_bars
 from rbtorch.deblur._blind.analysis import frame_blurs, with_neighbours
 from rbtorch.deblur._blind.defocus import MOST_WIDTH
@@ -22,9 +23,8 @@ from rbtorch.deblur._blind.patches import PATCH
 from rbtorch.deblur._blind.tracks import Tracks, is_repeat, track
 from rbtorch.deblur._blind.views import FrameBlur, Views, views_of
 from rbtorch.deblur._blur import Blur
-from rbtorch.deblur._filter import Filter, as_clips
+from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._noise import require_noise
-from rbtorch.nn.functional import without_autocast
 
 _BLOCK = 16  # the network's coarsest cell
 _WINDOW_PIXELS, _WINDOW_FRAMES = 48_000_000, (4, 32)
@@ -181,9 +181,8 @@ class BlindDeblurrer(Filter):
     def forward(self, video: Tensor) -> Tensor:
         video = as_clips(video)
         clips = video.reshape(-1, *video.shape[-4:])
-        return torch.stack([self.restore_window(clip, slice(None)) for clip in clips]).reshape(
-            video.shape
-        )
+        restored = [self.restore_window(clip, slice(None)) for clip in clips]
+        return torch.stack(restored).reshape(video.shape)
 
     def exposure(self, video: Tensor) -> Exposure:
         """What the filter finds in each frame of ``video`` ``(T, 3, H, W)``."""

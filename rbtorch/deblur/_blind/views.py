@@ -14,10 +14,10 @@ from torch.nn import functional as F
 from rbtorch.deblur._blind import patches
 from rbtorch.deblur._blind.paths import PATH_CELL, streaks
 from rbtorch.deblur._blind.tracks import FLOW_CELL, length
+from rbtorch.deblur._blur import GAMMA
 from rbtorch.motion import warp
 from rbtorch.motion._warp import resize
 
-GAMMA = 2.2
 # Luma and two colour differences, orthogonal and of equal weight in the squared error.
 _OPPONENT = ((1 / 3, 1 / 3, 1 / 3), (6**-0.5, 0, -(6**-0.5)), (18**-0.5, -2 * 18**-0.5, 18**-0.5))
 # The ridge against noise, and the path's relative variance: for the frame alone, then with its

@@ -4,7 +4,7 @@ The functional forms of :class:`LowRank`, :class:`SingularValueThreshold` and
 :class:`PseudoInverse` are in :mod:`rbtorch.linalg`.
 """
 
-from rbtorch._kernels.kernel import without_autocast as without_autocast
+from rbtorch._kernels.kernel import without_autocast as without_autocast  # 0.1.0 had it here
 from rbtorch.nn.functional._activation import gelu, mod_relu, relu, split_activation
 from rbtorch.nn.functional._least_squares import least_squares_filter
 from rbtorch.nn.functional._losses import nuclear_norm_loss
