@@ -74,7 +74,9 @@ def _operations(setting: Setting, sharp: Tensor, blurred: Tensor) -> None:
             paper = f"{timed(numpy[name]):.1f}" if name in numpy else ""
             times = f"{mine:.2f}", f"{theirs:.2f}", f"{theirs / mine:.1f}×", paper
             rows.append((LABELS[name].format(k=k), *times, f"{mine / limit:.1f}×"))
-    rates = f"time over the limit ({flops / 1e9:.0f} GFLOP/s, {bandwidth / 1e9:.0f} GB/s)"
+    rates = (
+        f"rbtorch over the hardware bound ({flops / 1e9:.0f} GFLOP/s, {bandwidth / 1e9:.0f} GB/s)"
+    )
     heading = "operation", "rbtorch, s", "plain torch, s", "speed-up", "NumPy, s", rates
     setting.table("operations", heading, rows)
 
@@ -92,9 +94,9 @@ def _randomized(setting: Setting, sharp: Tensor) -> None:
         rows.append((k, *losses, f"{memory / (2 * A.c1.nbytes):.2f}×"))
     heading = (
         "rank",
-        "dB lost to exact",
-        "by plain torch",
-        "peak memory added, over the RB tensor's size",
+        "dB lost by rbtorch",
+        "dB lost by plain torch",
+        "rbtorch's added memory, in sizes of the input",
     )
     setting.table("randomized", heading, rows)
 

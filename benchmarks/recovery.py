@@ -30,4 +30,6 @@ def run(setting: Setting) -> None:
             start = time.perf_counter()
             score = rb.video.psnr(clip, method(clip * mask, mask))
             rows[-1].append(f"{score:.2f} dB, {time.perf_counter() - start:.0f} s")
-    setting.table("completion", ("mask", "RB", "per-channel t-SVD, same refinements"), rows)
+    setting.table(
+        "completion", ("mask", "RB", "the same method on each colour channel alone"), rows
+    )

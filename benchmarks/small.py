@@ -17,4 +17,4 @@ def run(setting: Setting) -> None:
         for row, name in zip(rows, LABELS):
             mine, theirs = race(ours[name], plain[name], rounds=rounds)
             row.append(f"{1e3 * mine:.2f} ms, {mine / theirs:.2f}×")
-    setting.table("small", ("time, and over plain torch's", "16×16×8", "a batch of 256"), rows)
+    setting.table("small", ("operation", "one clip of 16×16×8", "a batch of 256 such clips"), rows)
