@@ -6,7 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rbtorch._common.files import check_output, names_a_folder, remove_leftovers
+from rbtorch._common.files import (
+    WRITTEN_PICTURE_SUFFIXES,
+    check_output,
+    names_a_folder,
+    remove_leftovers,
+)
 from rbtorch.cli.options import (
     Subparsers,
     add_command,
@@ -198,6 +203,17 @@ def _describe(findings: "Tensor", arguments: argparse.Namespace) -> str:
     return "\n".join(lines)
 
 
+def _require_room(arguments: argparse.Namespace) -> None:
+    """Before the work, which the writer would refuse only at its second frame."""
+    from rbtorch import video
+
+    target = arguments.target
+    if Path(target).suffix.lower() in WRITTEN_PICTURE_SUFFIXES and not names_a_folder(target):
+        count = min(2, arguments.count or 2)
+        if len(video.read(arguments.source, start=arguments.start, count=count).frames) > 1:
+            raise ValueError(f"{target} holds one frame; use a video suffix, none, or --count 1")
+
+
 def _deblur_clip(model: "Filter", arguments: argparse.Namespace, rank: int, processes: int) -> None:
     import torch
 
@@ -218,6 +234,7 @@ def _deblur_clip(model: "Filter", arguments: argparse.Namespace, rank: int, proc
         if arguments.resume or arguments.force:
             remove_leftovers(arguments.target)
         _check_target(arguments, arguments.blur or arguments.filter)
+        _require_room(arguments)
         done = job.prepare(arguments.resume)
     restored = job.frames(from_main(done) if processes > 1 else done, rank, processes)
     if rank:

@@ -1,11 +1,13 @@
 """Black bars around a picture. They were added after the blur, so filters leave them out."""
 
 from collections.abc import Callable
+from itertools import groupby
 
 from torch import Tensor
 
 _BLACK, _UNEVENNESS = 0.1, 0.012  # the most mean and deviation of a bar's line, noise included
 _LEAST_PICTURE = 0.2  # of each side; less is a small thing on a black ground
+_HARD_EDGE = 0.05  # the least step in brightness from a bar to its picture
 _EDGE_LINES = 2  # which scaling or a codec may have mixed with the bar
 
 
@@ -17,6 +19,18 @@ def _inside(luma: Tensor) -> slice:
     if not lines or lines[-1] - lines[0] < max(_LEAST_PICTURE * len(profile), 4 * _EDGE_LINES):
         return slice(0, len(profile))
 
+    is_black = (luma.kthvalue((luma.shape[1] + 3) // 4, 1).values <= _BLACK).all(0).tolist()
+    runs = groupby(range(len(profile)), is_picture.tolist().__getitem__)
+    longest = max((list(run) for shows_picture, run in runs if shows_picture), key=len)
+
+    def without_subtitles(line: int, outermost: int, inward: int) -> int:
+        """Text in a bar lies beyond a hard edge, on lines that are still mostly black."""
+        if line == outermost or len(longest) < _LEAST_PICTURE * len(profile) + _EDGE_LINES:
+            return outermost
+        step = profile[line + inward * _EDGE_LINES] - profile[line - inward]
+        in_a_bar = step > _HARD_EDGE and all(is_black[n] for n in range(outermost, line, inward))
+        return line if in_a_bar else outermost
+
     def past_the_edge(line: int, inward: int) -> int:
         if line - inward not in range(len(profile)):
             return line
@@ -26,7 +40,8 @@ def _inside(luma: Tensor) -> slice:
         ]
         return line + inward * sum(dimmed)
 
-    return slice(past_the_edge(lines[0], 1), past_the_edge(lines[-1], -1) + 1)
+    first = past_the_edge(without_subtitles(longest[0], lines[0], 1), 1)
+    return slice(first, past_the_edge(without_subtitles(longest[-1], lines[-1], -1), -1) + 1)
 
 
 def picture_area(video: Tensor) -> tuple[slice, slice]:

@@ -53,6 +53,8 @@ class Batches:
         self.is_iterable = isinstance(data, IterableDataset)
         self.items: Iterator[Any] = iter(())
         self.taken = 0
+        if not (self.is_iterable or hasattr(data, "__getitem__")):
+            raise TypeError(f"data must be a Dataset or a list of pairs, got {type(data).__name__}")
         if not self.is_iterable and not len(data):
             raise ValueError("data must hold at least one (sharp, blurred) pair")
 

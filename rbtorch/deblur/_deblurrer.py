@@ -23,7 +23,7 @@ from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._kernel_check import Adjustment, check_kernel
 from rbtorch.deblur._motion import aligned_neighbours
 from rbtorch.deblur._noise import estimate_noise, require_noise
-from rbtorch.deblur._outliers import without_outliers
+from rbtorch.deblur._outliers import with_outliers, without_outliers
 from rbtorch.deblur._prior import new_priors
 from rbtorch.deblur._scene_blur import ColourSceneBlur, SceneBlur
 from rbtorch.deblur._tiling import map_tiles
@@ -59,6 +59,16 @@ def _by_frames(function: Callable[..., RBTensor], apart: bool, *clips: RBTensor)
         return function(*clips)
     starts = range(0, frames, size)
     return cat([function(*(clip[:, t : t + size] for clip in clips)) for t in starts], 1)
+
+
+def _run_prior(prior: nn.Module, pictures: Tensor) -> Tensor:
+    restored, wanted = prior(pictures), pictures[:, :3].shape
+    if not isinstance(restored, Tensor) or restored.shape != wanted:
+        found = tuple(restored.shape) if isinstance(restored, Tensor) else type(restored).__name__
+        raise ValueError(
+            f"prior must map {tuple(pictures.shape)} to a tensor {tuple(wanted)}, got {found}"
+        )
+    return restored
 
 
 def _share(outliers: Tensor | None) -> float:
@@ -204,22 +214,26 @@ class Deblurrer(Filter):
 
         def of_picture(picture: Tensor) -> Tensor:
             noise, space = self._noise_of(picture), self._kernel()
-            filled, outliers = without_outliers(picture, space, noise)
+            filled, outliers = without_outliers(picture, space, noise, self.gamma)
+            is_sharp = [False] * len(picture)
             if check and not picture.is_meta:
-                adjustment = check_kernel(filled if _share(outliers) < _FEW else picture, space)
+                evidence = filled if _share(outliers) < _FEW else picture
+                light = evidence if self.gamma == 1 else evidence.clamp(min=0) ** self.gamma
+                adjustment, is_sharp = check_kernel(light, space)
                 if adjustment.scale and not self.adjust:
                     adjustment = Adjustment(1, 0)
                 if adjustment != (1, 0):
                     space = adjustment.apply(space)
-                    filled, outliers = without_outliers(picture, space, noise)
+                    filled, outliers = without_outliers(picture, space, noise, self.gamma)
                 adjustment = Adjustment(0, 0) if _share(outliers) > _TOO_MANY else adjustment
                 _warn_of(adjustment)
                 if not adjustment.scale and len(self.time) == 1:
                     return picture[frames]
-            sharp = deblur(filled, noise, space)
-            return (
-                sharp if outliers is None else torch.where(outliers[frames], picture[frames], sharp)
-            )
+            kept = None if outliers is None else outliers[frames]
+            restored = with_outliers(deblur(filled, noise, space), picture[frames], kept)
+            if any(is_sharp[frames]) and len(self.time) == 1:
+                restored[is_sharp[frames]] = picture[frames][is_sharp[frames]]
+            return restored
 
         with without_autocast(video.device):
             if self.robust:
@@ -254,7 +268,7 @@ class Deblurrer(Filter):
             change, *neighbours = others
             if self.prior is not None:
                 pictures = stack([estimate, estimate + change, *neighbours], 2).flatten(0, 1)
-                restored = prior(to_rgb(pictures, embedding="luma").flatten(1, 2))
+                restored = _run_prior(prior, to_rgb(pictures, embedding="luma").flatten(1, 2))
                 return from_rgb(restored, embedding="luma").reshape(estimate.shape) - estimate
             views = [_detail(estimate) / 4, change, *((n - estimate) / 2 for n in neighbours)]
             output = prior(stack(views, 2).flatten(0, 1) * _VIEW_GAIN) / (4 * _VIEW_GAIN)

@@ -145,7 +145,7 @@ def _space_solver(
 
 def most_textured_run(sharp: Tensor, length: int) -> slice:
     length = min(len(sharp), length)
-    start = int(texture(sharp).unfold(0, length, 1).sum(1).argmax())
+    start = int(texture(sharp).mean(1).unfold(0, length, 1).sum(1).argmax())
     return slice(start, start + length)
 
 

@@ -144,8 +144,28 @@ def likely_scale(video: Tensor, kernel: Tensor) -> float:
     return sum(chance * scale for chance, scale in zip(chances.tolist(), scales))
 
 
-def check_kernel(video: Tensor, kernel: Tensor) -> Adjustment:
-    """For ``(T, 3, H, W)``."""
+def _is_sharp(frame: Tensor, kernel: Tensor) -> bool:
+    """Whether ``frame`` ``(3, H, W)`` is clearly more like no blur than like ``kernel``."""
+    if (whittle := _whittle(frame[None], kernel)) is None:
+        return False
+    return _is_clearly_better(*whittle.misfits([Adjustment(0, 0), Adjustment(1, 0)]).tolist())
+
+
+def _is_clearly_better(misfit: float, given_misfit: float) -> bool:
+    return given_misfit - misfit > max(_LEAST_EVIDENCE * given_misfit, _LEAST_MISFIT)
+
+
+def check_kernel(video: Tensor, kernel: Tensor) -> tuple[Adjustment, list[bool]]:
+    """For ``(T, 3, H, W)``. Also which frames are sharp, as after a cut to another shot."""
+    sharp = [_is_sharp(frame, kernel) for frame in video]
+    blurred = video if len(set(sharp)) == 1 else video[[not flag for flag in sharp]]
+    adjustment = _best_adjustment(blurred, kernel)
+    if adjustment != (1, 0):  # beside a kernel that is far off, a blurred frame looks sharp too
+        sharp = [_is_sharp(frame, adjustment.apply(kernel)) for frame in video]
+    return adjustment, sharp
+
+
+def _best_adjustment(video: Tensor, kernel: Tensor) -> Adjustment:
     given = Adjustment(1, 0)
     if (whittle := _whittle(video, kernel)) is None:
         return given
@@ -166,9 +186,4 @@ def check_kernel(video: Tensor, kernel: Tensor) -> Adjustment:
         misfit, best = best_of([Adjustment(*pair) for pair in near])
     if best.scale < _LEAST_SCALE:  # this is the scene's own softness, not the given blur
         best = Adjustment(0, 0)
-    given_misfit = whittle.misfits([given]).item()
-    return (
-        best
-        if given_misfit - misfit > max(_LEAST_EVIDENCE * given_misfit, _LEAST_MISFIT)
-        else given
-    )
+    return best if _is_clearly_better(misfit, whittle.misfits([given]).item()) else given

@@ -14,10 +14,11 @@ from rbtorch.motion._warp import resize
 _USUAL_SLOPE, _STEEP_SLOPE = 0.05, 0.25  # of a scene, from one pixel to the next
 _LEAST_MISFIT, _DEVIATIONS, _PEAK_SHARE = 0.025, 6.5, 0.35
 _LEAST_PEAK = 0.12  # a codec's errors at a strong edge stay under this
-_WHITE = 0.99
+_WHITE, _LEAST_CLIPPED = 0.99, 100  # a level, and a count of values in a frame
 _LARGEST_LOGO = 0.1  # as a share of the frame
 _MEDIAN_TO_DEVIATION = 1.48  # of the absolute values of Gaussian noise
-_ROUNDS, _FILL_STEPS = 4, 16
+_ROUNDS, _FILL_STEPS, _UNCLIP_STEPS = 4, 16, 30
+_CLIPPED_RIM = 2  # pixels of a clipped area into which its blur may have spread it
 _SURROUND = 12  # unknown pixels that keep opposite borders apart
 
 
@@ -34,12 +35,12 @@ def _closed(outline: Tensor, reach: int) -> Tensor:
     """``(1, H, W)`` with its gaps and holes filled: of a solid logo, only the edge misfits."""
     import cv2
 
-    free = F.pad(~dilated(outline, reach)[0], (1, 1, 1, 1), value=True)
+    free = ~dilated(outline, reach)[0]
     _, labels = cv2.connectedComponents(free.byte().cpu().numpy(), connectivity=4)
     regions = torch.from_numpy(labels).long()
     is_open = regions.flatten().bincount() > _LARGEST_LOGO * regions.numel()
-    is_open[0], is_open[regions[0, 0]] = False, True  # the outline; what touches the boundary
-    return outline | ~dilated(is_open[regions], reach)[None, 1:-1, 1:-1].to(outline.device)
+    is_open[0] = False  # the outline
+    return outline | ~dilated(is_open[regions], reach)[None].to(outline.device)
 
 
 def smooth_fill(frames: Tensor, known: Tensor) -> Tensor:
@@ -77,15 +78,23 @@ class _Model:
         return torch.fft.irfft2(torch.fft.rfft2(x) * gains, self.size)
 
     def fill(self, frame: Tensor, outliers: Tensor, steps: int) -> Tensor:
-        """The conditional mean of the outliers and the surround, by conjugate gradients."""
+        """With the most likely values for the outliers and the surround."""
         unknown = ~self.padded(~outliers)
         x = smooth_fill(self.padded(frame)[None], (~unknown)[None].to(frame))[0]
-        if not steps:
-            return x
-        direction = residual = -self.filtered(x, self.usual) * unknown
+        return self._conditional_mean(x, unknown, self.usual, steps) if steps else x
+
+    def unclipped(self, frame: Tensor, clipped: Tensor) -> Tensor:
+        """With the values past white that the ``clipped`` colours most likely had."""
+        x = self.fill(frame, torch.zeros_like(clipped[:1]), 0)
+        x = self._conditional_mean(x, ~self.padded(~clipped), self.steep, _UNCLIP_STEPS)
+        return torch.maximum(self.cropped(x), frame)
+
+    def _conditional_mean(self, x: Tensor, unknown: Tensor, gains: Tensor, steps: int) -> Tensor:
+        """By conjugate gradients, from ``x``."""
+        direction = residual = -self.filtered(x, gains) * unknown
         energy = residual.square().sum((1, 2), keepdim=True)
         for _ in range(steps):
-            image = self.filtered(direction, self.usual) * unknown
+            image = self.filtered(direction, gains) * unknown
             step = energy / ((direction * image).sum((1, 2), keepdim=True) + 1e-20)
             x, residual = x + step * direction, residual - step * image
             previous, energy = energy, residual.square().sum((1, 2), keepdim=True)
@@ -123,11 +132,34 @@ class _Model:
         return outliers
 
 
-def without_outliers(video: Tensor, kernel: Tensor, noise: float) -> tuple[Tensor, Tensor | None]:
-    """``(T, 3, H, W)`` with its outliers filled in, and their mask ``(T, 1, H, W)`` if any."""
+def _unclipped(frame: Tensor, kernel: Tensor, noise: float, gamma: float) -> Tensor:
+    """Clipping leaves a kink along the edge of a bright area, which deconvolution makes ring."""
+    clipped = frame.detach() > _WHITE
+    if clipped.count_nonzero() < _LEAST_CLIPPED:
+        return frame
+    places, margin = clipped.any(0).nonzero(), 2 * max(kernel.shape[-2:])
+    first, last = (corner.tolist() for corner in places.aminmax(dim=0))
+    box = slice(None), *(slice(max(0, a - margin), b + margin + 1) for a, b in zip(first, last))
+    light, result = frame[box].clamp(min=0) ** gamma, frame.clone()
+    light = _Model(kernel, light.shape[-2:], noise).unclipped(light, clipped[box])
+    result[box] = torch.where(clipped[box], light.clamp(min=0.5) ** (1 / gamma), frame[box])
+    return result
+
+
+def with_outliers(sharp: Tensor, video: Tensor, outliers: Tensor | None) -> Tensor:
+    """Puts them back from ``video``. The inside of a clipped area stays white."""
+    kept = ~dilated(video <= _WHITE, _CLIPPED_RIM)
+    return torch.where(kept if outliers is None else kept | outliers, video, sharp)
+
+
+def without_outliers(
+    video: Tensor, kernel: Tensor, noise: float, gamma: float = 1.0
+) -> tuple[Tensor, Tensor | None]:
+    """``(T, 3, H, W)`` unclipped and filled in, and the outliers' mask ``(T, 1, H, W)`` if any."""
     if kernel.shape[-2:].numel() == 1 or video.is_meta:
         return video, None
     model = _Model(kernel.detach(), video.shape[-2:], noise)
+    video = torch.stack([_unclipped(frame, kernel.detach(), noise, gamma) for frame in video])
     masks = torch.stack([model.find(frame) for frame in video.detach()])
     if not masks.any():
         return video, None

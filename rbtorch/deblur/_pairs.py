@@ -11,18 +11,20 @@ from rbtorch.deblur._noise import estimate_noise
 from rbtorch.video import psnr
 
 SMALLEST_SIDE = 24
-_MOST_HELD_BACK = 8
+_MOST_HELD_BACK, _BLOCK = 8, 4
 _LEAST_TEXTURE = (0.25 / 255) ** 2
 
 
+def _squared_slopes(frame: Tensor) -> Tensor:
+    """Of the brightness at half size, as a mean for each block."""
+    luma = avg_pool2d(frame.mean(0, keepdim=True), 2)
+    slopes = (luma.diff(dim=-1)[:, 1:].square() + luma.diff(dim=-2)[..., 1:].square()) / 2
+    return avg_pool2d(slopes, _BLOCK, ceil_mode=True).flatten()
+
+
 def texture(video: Tensor) -> Tensor:
-    """The mean squared slope of each frame's brightness, at half size."""
-
-    def of_frame(frame: Tensor) -> Tensor:
-        luma = avg_pool2d(frame.mean(0, keepdim=True), 2)
-        return (luma.diff(dim=-1).square().mean() + luma.diff(dim=-2).square().mean()) / 2
-
-    return torch.stack([of_frame(frame) for frame in video])
+    """``(T, blocks)``: the mean squared slopes of each frame."""
+    return torch.stack([_squared_slopes(frame) for frame in video])
 
 
 def matching_pair(sharp: Tensor, blurred: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,14 +41,20 @@ def matching_pair(sharp: Tensor, blurred: Tensor) -> tuple[Tensor, Tensor]:
     return sharp, blurred.to(sharp)
 
 
+def _excess(soft: Tensor, clear: Tensor) -> float:
+    return (soft.mean() - 1.1 * clear.mean()).item() - _LEAST_TEXTURE
+
+
 def informative_pair(sharp: Tensor, blurred: Tensor) -> tuple[Tensor, Tensor]:
     """A matching pair from which a blur can be learned."""
     sharp, blurred = matching_pair(sharp, blurred)
     # Averaging twelve values and taking a difference leaves a sixth of the noise's variance.
-    clear, soft = (texture(c).mean().item() - estimate_noise(c) ** 2 / 6 for c in (sharp, blurred))
-    if max(clear, soft) < _LEAST_TEXTURE:
+    clear, soft = (texture(c).mean(0) - estimate_noise(c) ** 2 / 6 for c in (sharp, blurred))
+    if max(clear.mean().item(), soft.mean().item()) < _LEAST_TEXTURE:
         raise ValueError("the pair has no texture, so it shows nothing of the blur")
-    if soft > 1.1 * clear + _LEAST_TEXTURE:
+    # Without the blocks where they differ most, which may be a caption on one of them.
+    usual = (soft - clear).abs().argsort()[: len(clear) - len(clear) // 6]
+    if min(_excess(soft, clear), _excess(soft[usual], clear[usual])) > 0:
         raise ValueError(
             "the sharp clip is blurrier than the blurred one; is the pair swapped? "
             "The sharp clip comes first"

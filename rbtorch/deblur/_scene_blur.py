@@ -13,6 +13,7 @@ from rbtorch.color import from_rgb, to_rgb
 from rbtorch.tensor import RBTensor
 
 _DARKEST = 0.01  # keeps the slope of the inverse power finite
+_BRIGHTEST = 2.0  # a clipped highlight is past white
 _SLACK = 12  # keeps opposite borders apart where the Fourier transform joins them
 
 
@@ -134,7 +135,7 @@ class SceneBlur:
 
     def brightening(self, scene: RBTensor, blurred: RBTensor) -> RBTensor:
         """What blurring in linear light adds to ``blurred``, the blur of the pixel values."""
-        light = to_rgb(scene, embedding="luma").clamp(_DARKEST, 1) ** self.gamma
+        light = to_rgb(scene, embedding="luma").clamp(_DARKEST, _BRIGHTEST) ** self.gamma
         spread = to_rgb(
             self.blur(self.fourier(from_rgb(light, embedding="luma"))), embedding="luma"
         )

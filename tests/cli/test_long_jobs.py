@@ -42,6 +42,13 @@ def test_with_no_other_argument_it_deblurs_and_says_what_it_found(tmp_path, caps
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "out", "same"]
 
 
+def test_a_clip_is_refused_for_one_picture_before_any_work(clip, capsys):
+    assert main(["deblur", clip, "one.png", *TOLD]) != 0
+    assert "holds one frame" in capsys.readouterr().err
+    assert list(clip.parent.iterdir()) == [clip]
+    assert main(["deblur", clip, "one.png", "--count", "1", *TOLD]) == 0
+
+
 def test_photographs_of_mixed_sizes_are_deblurred_under_their_own_names(tmp_path):
     (tmp_path / "in").mkdir()
     photos = {"wide.jpg": (24, 40), "upright.PNG": (40, 24), "tall.tif": (50, 24)}

@@ -2,7 +2,7 @@ from functools import cache
 
 import pytest
 import torch
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from rbtorch.deblur import BlindDeblurrer, Blur, blur
 from rbtorch.deblur._blind import patches
@@ -80,6 +80,37 @@ def test_repeated_frames_are_restored_like_their_originals():
     order = [0, 1, 1, 2, 3, 3, 3, 4, 5]
     assert is_repeat(blurred[order].mean(1, True)) == [a == b for a, b in zip([-1, *order], order)]
     assert_near(model().restore(blurred[order]), alone[order], 1e-4)
+
+
+def test_repeats_that_a_codec_changed_are_found_at_the_ends_too():
+    order = [0, 0, 0, 1, 1, 2, 3, 3, 3]
+    luma = shaky()[1][order].mean(1, True)
+    found = is_repeat(luma + 0.002 * torch.randn_like(luma))
+    assert found == [a == b for a, b in zip([-1, *order], order)]
+
+
+@pytest.mark.parametrize(("gain", "haze"), [(0.12, 0), (0.3, 0), (0.15, 0.6)])
+@pytest.mark.parametrize("noise", [0, 0.008])
+def test_a_dark_or_hazy_picture_is_not_taken_for_a_soft_one(gain, haze, noise):
+    picture = gain * avg_pool2d(photograph()[None, :, 200:, :700], 2) + haze
+    picture = (255 * (picture + noise * torch.randn_like(picture))).round().clamp(0, 255) / 255
+    assert torch.equal(model().restore(picture), picture)
+
+
+def test_clouds_are_not_taken_for_a_defocus():
+    octaves = [
+        n * interpolate(torch.randn(1, 1, 256 // n, 256 // n), 256, mode="bicubic")
+        for n in (8, 16, 32, 64)
+    ]
+    clouds = (150 + sum(octaves) / 3).round().expand(1, 3, -1, -1) / 255
+    assert not model().exposure(clouds).defocus.any()
+
+
+@pytest.mark.parametrize("spec", [None, "disk:4"])
+def test_a_loss_has_a_gradient_without_motion_blur_too(spec):
+    sharp, own = avg_pool2d(photograph()[None, :, 300:620, 40:480], 2), BlindDeblurrer()
+    (own(blur(sharp, spec, noise=0.005) if spec else sharp) - sharp).square().sum().backward()
+    assert any(p.grad is not None and p.grad.any() for p in own.parameters()) == bool(spec)
 
 
 def test_a_flash_does_no_harm():

@@ -118,3 +118,15 @@ def test_a_filter_or_loss_of_the_wrong_shape_is_named():
     pair = shoot(size=(24, 24))
     with pytest.raises(ValueError, match="loss must return one number"):
         deblur.train(Sharpener(), [pair], [pair], steps=1, loss=torch.sub)
+
+
+def test_a_prior_of_the_wrong_shape_is_named():
+    model = deblur.Deblurrer("disk:1", prior=torch.nn.Conv2d(12, 4, 1))
+    with pytest.raises(ValueError, match=r"prior must map .* got \(1, 4, 16, 16\)"):
+        model(torch.rand(1, 3, 16, 16))
+
+
+def test_a_data_loader_is_refused_by_name():
+    pairs = [(torch.rand(1, 3, 16, 16),) * 2]
+    with pytest.raises(TypeError, match="got DataLoader"):
+        deblur.train(deblur.Deblurrer("disk:1"), torch.utils.data.DataLoader(pairs), pairs)

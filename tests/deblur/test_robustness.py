@@ -28,13 +28,15 @@ def disturbed(clip, kind):
         mask[120:130, 40:180:5] = mask[125, 40:180] = True
     elif kind == "logo":
         mask[20:50, 150:190] = True
+    elif kind == "corner logo":
+        mask[:30, :50] = True
     else:
         mask[60:68, 100:110] = True
-    clip[..., mask] = torch.tensor([0.9, 0.1, 0.9] if kind == "logo" else [1.0] * 3)[:, None]
+    clip[..., mask] = torch.tensor([0.9, 0.1, 0.9] if "logo" in kind else [1.0] * 3)[:, None]
     return clip, mask
 
 
-@pytest.mark.parametrize("kind", ["caption", "logo", "lamp"])
+@pytest.mark.parametrize("kind", ["caption", "logo", "corner logo", "lamp"])
 def test_what_the_blur_cannot_have_made_stays_and_disturbs_nothing(kind):
     sharp, blurred = pair()
     given, mask = disturbed(blurred, kind)
@@ -52,6 +54,38 @@ def test_what_the_blur_cannot_have_made_stays_and_disturbs_nothing(kind):
 def test_black_bars_on_any_side_change_nothing(bars):
     blurred, model = pair()[1], Deblurrer(SPEC)
     assert_near(model.restore(pad(blurred, bars)), pad(model.restore(blurred), bars), 1e-5)
+
+
+def test_a_subtitle_in_a_bar_changes_nothing():
+    boxed, model = pad(pair()[1], (0, 0, 30, 30)), Deblurrer(SPEC)
+    subtitle = torch.zeros_like(boxed)
+    subtitle[..., -20:-8, 40:180:4] = 1
+    assert_near(model.restore(boxed + subtitle), model.restore(boxed) + subtitle, 1e-5)
+
+
+@pytest.mark.parametrize(("spec", "gamma"), [(SPEC, 1), ("disk:4", 1), ("disk:4", 2.2)])
+def test_an_overexposed_area_stays_white_and_does_not_ring(spec, gamma):
+    scene = pair()[0].clone()
+    scene[..., 50:110, 80:150] = 1.5
+    blurred = blur((scene / 1.5) ** gamma, spec).clamp(min=0) ** (1 / gamma) * 1.5
+    blurred = (blurred + 0.005 * torch.randn_like(blurred)).clamp(0, 1)
+    robust, naive = (Deblurrer(spec, gamma=gamma, robust=r).restore(blurred) for r in (True, False))
+    sharp = scene.clamp(max=1)
+    assert psnr(sharp, robust) > max(psnr(sharp, naive), psnr(sharp, blurred)) + 2
+    assert (robust[..., 56:104, 86:144] == 1).all()
+
+
+def test_a_sharp_frame_among_blurred_ones_is_left_alone():
+    sharp, blurred = pair()
+    clip = torch.cat([blurred] * 4 + [sharp])
+    restored = Deblurrer(SPEC).restore(clip)
+    assert torch.equal(restored[4], clip[4])
+    assert psnr(sharp, restored[3:4]) > psnr(sharp, blurred) + 1
+
+
+def test_a_caption_does_not_make_a_pair_look_swapped():
+    sharp, blurred = (0.3 * clip for clip in pair())
+    assert estimate_blur(sharp, disturbed(blurred, "caption")[0]).space.numel() > 1
 
 
 @pytest.mark.parametrize("told", ["motion:13,38", "motion:9,24"])

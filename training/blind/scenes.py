@@ -58,7 +58,7 @@ def _wander(speed: float, tremor: float, count: int = 2) -> Path2D:
     )
 
 
-def _write_text(canvas: np.ndarray, colour: tuple[float, ...], size: float) -> None:
+def write_text(canvas: np.ndarray, colour: tuple[float, ...], size: float) -> None:
     letters = string.ascii_letters + string.digits + " " * 8
     text = "".join(letters[pick(len(letters))] for _ in range(3 + pick(20)))
     corner = pick(canvas.shape[1] * 2 // 3), pick(canvas.shape[0])
@@ -85,7 +85,7 @@ def texture(pictures: list[Tensor], side: int, softness: float, linear: bool) ->
     crop = (crop - crop.mean()) * log_uniform(0.75, 1.25) + crop.mean() * uniform(0.8, 1.15)
     pixels = (255 * crop).clamp(0, 255).round().byte().movedim(0, -1).contiguous().numpy()
     for _ in range(pick(6) if chance(0.3) else 0):
-        _write_text(pixels, (float(pick(256)),) * 3, log_uniform(0.4, 2))
+        write_text(pixels, (float(pick(256)),) * 3, log_uniform(0.4, 2))
     image = pixels.astype(np.float32) / 255
     if extent > side:
         image = cv2.resize(image, (side, side), interpolation=cv2.INTER_AREA)
@@ -257,7 +257,7 @@ def _overlay(size: tuple[int, int]) -> tuple[Tensor, Tensor]:
     """Black bars and captions, added after the exposure: their colour and their coverage."""
     text = np.zeros(size, np.uint8)
     for _ in range(1 + pick(2) if chance(0.08) else 0):
-        _write_text(text, (255.0,), log_uniform(0.4, 1.3))
+        write_text(text, (255.0,), log_uniform(0.4, 1.3))
     cover = torch.from_numpy(text) / 255
     colour = cover.ceil() * (torch.rand(3, 1, 1) if chance(0.3) else torch.ones(3, 1, 1))
     if chance(0.03):

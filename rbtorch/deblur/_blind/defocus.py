@@ -14,6 +14,7 @@ from rbtorch.deblur._blind import patches
 WIDTHS, LEAST_WIDTH, MOST_WIDTH = 20, 1.0, 4.5  # standard deviations, in pixels
 _PATCHES, _SECTORS, _BANDS, _EDGE_SPANS = 24, 6, 8, (1, 2, 4, 8)
 _FEATURES = patches.STRIDE + 2 * _BANDS + 2 * len(_EDGE_SPANS)
+_CONTRAST, _LEAST_CONTRAST = 0.12, 0.002
 _DOUBTED, _TRUSTED = 0.8, 0.97  # between these probabilities, deblurring fades in
 
 
@@ -70,6 +71,8 @@ def steepness(luma: Tensor) -> Tensor:
 def defocus_features(luma: Tensor) -> Tensor:
     """``(patches, features)`` of a frame ``(1, H, W)``."""
     cuts = _sharpest_patches(luma)
+    # At one contrast, so that a dark or hazy picture does not pass for a soft one.
+    cuts = cuts * (_CONTRAST / cuts.std((1, 2)).mean().clamp(min=_LEAST_CONTRAST))
     return torch.cat([*_spectral_features(cuts), *_edge_features(cuts)], 1)
 
 
@@ -95,6 +98,6 @@ def decide_defocus(log_chances: Tensor) -> tuple[Tensor, Tensor]:
     certainty = 1 - log_chances.softmax(-1)[:, 0]
     chances = log_chances[:, 1:].softmax(-1).unflatten(1, (2, WIDTHS))
     width = (chances.sum(1) @ log_widths(chances)).exp()
-    return width * ((certainty - _DOUBTED) / (_TRUSTED - _DOUBTED)).clamp(0, 1), chances[:, 1].sum(
-        1
-    )
+    trust = ((certainty - _DOUBTED) / (_TRUSTED - _DOUBTED)).clamp(0, 1)
+    # While it fades in it is a Gaussian, since a disk that is too narrow rings.
+    return width * trust, chances[:, 1].sum(1) * (10 * trust - 9).relu()

@@ -9,7 +9,7 @@ from rbtorch.deblur._blind.views import FrameBlur
 from rbtorch.deblur._blur import Blur
 from rbtorch.deblur._deblurrer import LEAST_UNKNOWN_NOISE, Deblurrer
 from rbtorch.deblur._kernel_check import likely_scale
-from rbtorch.deblur._outliers import without_outliers
+from rbtorch.deblur._outliers import with_outliers, without_outliers
 
 _FULL_WIDTH = 0.8  # pixels; the estimate is narrower only while it fades in
 
@@ -41,5 +41,5 @@ class Lens(Deblurrer):
         space = _kernel(width, disk_share).to(frame)
         noise = max(blur.noise.item(), LEAST_UNKNOWN_NOISE)
         filled, outliers = without_outliers(frame, space, noise)
-        change = self._in_tiles(slice(None), filled, noise, space) - frame
-        return change if outliers is None else change * ~outliers
+        sharp = self._in_tiles(slice(None), filled, noise, space)
+        return with_outliers(sharp, frame, outliers) - frame

@@ -63,7 +63,7 @@ class BlindDeblurrer(Filter):
     each pixel how much of each solution to trust. A defocus that outweighs the motion goes to
     the solver of :class:`Deblurrer` instead. A frame with no blur is returned unchanged.
 
-    Gradients reach the input and the U-Net. The estimated blur is a constant to autograd.
+    Gradients reach the input and both networks. The estimated blur is a constant to autograd.
 
     Args:
         shutter: the share of the time between frames for which the shutter was open, from 0 to 1;
@@ -100,7 +100,7 @@ class BlindDeblurrer(Filter):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             self.estimator, self.combiner = ExposureEstimator().requires_grad_(False), Combiner()
-        self.lens = Lens().requires_grad_(False)
+        self.lens = Lens()
         if pretrained:
             weights = resources.files(__package__).joinpath("pretrained.safetensors")
             self.load_state_dict(load(weights.read_bytes()))
@@ -182,7 +182,9 @@ class BlindDeblurrer(Filter):
         video = as_clips(video)
         clips = video.reshape(-1, *video.shape[-4:])
         restored = [self.restore_window(clip, slice(None)) for clip in clips]
-        return torch.stack(restored).reshape(video.shape)
+        # A sharp clip passes no weight. This gives a loss on it a gradient of zero, not an error.
+        tie = 0 * self.combiner.tail.weight.sum()
+        return torch.stack(restored).reshape(video.shape) + tie
 
     def exposure(self, video: Tensor) -> Exposure:
         """What the filter finds in each frame of ``video`` ``(T, 3, H, W)``."""

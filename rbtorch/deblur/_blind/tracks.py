@@ -80,6 +80,8 @@ def is_repeat(luma: Tensor) -> list[bool]:
     repeats = [False]
     for t, change in enumerate(changes):
         sides = changes[max(0, t - _LONGEST_REPEAT) : t], changes[t + 1 : t + 1 + _LONGEST_REPEAT]
-        around = min((max(side) for side in sides if side), default=0)
+        # Near an end of the clip, one side may hold nothing but repeats.
+        longest = max(map(len, sides))
+        around = min((max(side) for side in sides if side and len(side) == longest), default=0)
         repeats.append(change <= _REPEAT_SHARE * around)
     return repeats
