@@ -97,6 +97,14 @@ def test_a_dark_or_hazy_picture_is_not_taken_for_a_soft_one(gain, haze, noise):
     assert torch.equal(model().restore(picture), picture)
 
 
+@pytest.mark.parametrize(("gain", "haze"), [(0.15, 0), (0.15, 0.6)])
+@pytest.mark.parametrize(("open_for", "shutter"), [(1, 0), (3, 3 / 7)])
+def test_the_shutter_is_found_in_darkness_and_haze(gain, haze, open_for, shutter):
+    clip = gain * hand_held(open_for)[1] + haze
+    clip = (255 * (clip + 0.004 * torch.randn_like(clip))).round() / 255
+    assert model().exposure(clip).shutter.mean() == pytest.approx(shutter, abs=0.08)
+
+
 def test_clouds_are_not_taken_for_a_defocus():
     octaves = [
         n * interpolate(torch.randn(1, 1, 256 // n, 256 // n), 256, mode="bicubic")

@@ -45,7 +45,7 @@ def test_finetuning_improves_a_copy_in_every_part_and_logs_it(tmp_path):
 def test_the_blind_filter_is_fine_tuned_on_several_pairs_and_resumes_exactly(tmp_path, monkeypatch):
     monkeypatch.setattr("rbtorch.deblur._blind.replay._SHAKEN_CLIPS", 2)
     pairs = list(zip(*(hand_held(frames=3, size=(64, 64 + n), speed=1.2) for n in (0, 8))))
-    given, options = BlindDeblurrer(shutter=1.0), {"steps": 3, "lr": 0.02}
+    given, options = BlindDeblurrer(shutter=1.0), {"steps": 3, "lr": 0.001}
     given.combiner.silence()
     tuned, history = finetune(given, *pairs, checkpoint=tmp_path / "run", **options)
     assert history[-1].psnr > history[0].psnr

@@ -17,6 +17,7 @@ CANDIDATES = 12  # shutters of 0, 0.1, ..., 1.1
 _PATCHES = 12  # at each of two sizes
 _NOMINAL_SHUTTER = 0.7
 _LEAST_SPEED = 0.5  # pixels a frame
+_CONTRAST, _MOST_GAIN = 0.16, 10
 _BANDS = ((0.15, 0.5), (0.5, 1.1), (1.1, 2.2))  # radians a pixel
 _RINGS = 6
 _FEATURES = 4 * len(_BANDS) + 2 * _RINGS + 7
@@ -69,6 +70,8 @@ def _pair_features(
 ) -> Tensor:
     """The motion fields are on the paths' grid."""
     luma, cell = F.avg_pool2d(luma, shrink), PATH_CELL // shrink
+    # A dark or hazy picture has as little fine detail as a blurred one, until it is stretched.
+    luma = (luma - luma.mean()) * (_CONTRAST / luma.std()).clamp(1, _MOST_GAIN) + luma.mean()
     weights, speed = patches.texture(luma[0], cell), length(velocities[0])
     doubt = error / (1 + 0.2 * speed)
     corners = patches.best_patches(
