@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from rbtorch._common.files import StrPath
+from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._storage import read_tensors, write_tensors
 
 
@@ -21,9 +22,13 @@ class Record(NamedTuple):
 
 @dataclass
 class Run:
-    """``settings`` are what must not change for a resumed run to equal an unbroken one."""
+    """``settings`` are what must not change for a resumed run to equal an unbroken one.
 
-    model: nn.Module
+    ``candidate`` is what gets validated and returned: ``model`` itself, or its running average.
+    """
+
+    model: Filter
+    candidate: Filter
     optimiser: torch.optim.Optimizer
     settings: dict[str, Any]
     step: int = 0
@@ -35,13 +40,15 @@ class Run:
     def record(self, psnr: float) -> None:
         """Note a validation, and keep the weights if they are the best so far."""
         if all(psnr > earlier.psnr for earlier in self.history):
-            self.best = {name: value.clone() for name, value in self.model.state_dict().items()}
+            self.best = {name: value.clone() for name, value in self.candidate.state_dict().items()}
         loss = sum(self.losses) / len(self.losses) if self.losses else float("nan")
         self.history.append(Record(self.step, self.seconds, loss, psnr))
         self.losses = []
 
     def save(self, path: StrPath) -> None:
         groups = {"model": self.model.state_dict(), "best": self.best}
+        if self.candidate is not self.model:
+            groups["average"] = self.candidate.state_dict()
         for index, moments in self.optimiser.state_dict()["state"].items():
             groups[f"optimiser.{index}"] = moments
         tensors = {f"{g}/{name}": t for g, group in groups.items() for name, t in group.items()}
@@ -61,6 +68,7 @@ class Run:
                     raise ValueError(
                         f"{path} is from another run: its {name} was {saved}, but is now {value}"
                     )
+            self.candidate.load_state_dict(groups.pop("average", groups["model"]))
             self.model.load_state_dict(groups.pop("model"))
             self.best = groups.pop("best")
             moments = {int(group.split(".")[1]): state for group, state in groups.items()}

@@ -26,7 +26,10 @@ from rbtorch.deblur._replay import CameraCrops
 from rbtorch.deblur._train import TrainResult, train
 
 _VALIDATION_SIZE = 320, 512
-_PULLS = {Deblurrer: 1.0, BlindDeblurrer: 5.0}
+_DEFAULTS: dict[type[Filter], dict[str, Any]] = {
+    Deblurrer: {"pull": 1.0},
+    BlindDeblurrer: {"pull": 5.0, "average": True},
+}
 
 
 def _crops(filter: Filter, sharp: Tensor, blurred: Tensor) -> Dataset[Pair]:
@@ -75,7 +78,8 @@ def finetune(
 
     Args:
         options: the keywords of :func:`train`, such as ``steps`` or ``minutes``. Here ``pull``
-            is by default 1 for a :class:`Deblurrer`, and 5 for a :class:`BlindDeblurrer`.
+            is by default 1 for a :class:`Deblurrer`, and 5 for a :class:`BlindDeblurrer`, whose
+            weights are also averaged.
 
     Example:
         >>> sharp = rb.video.read(rb.video.sample("carphone_pristine"), count=3).frames
@@ -98,6 +102,5 @@ def finetune(
         data = BlindCrops(filter, seen)
     else:
         data = ConcatDataset([_crops(filter, *pair) for pair in seen])
-    pull = next((pull for kind, pull in _PULLS.items() if isinstance(filter, kind)), 0.0)
-    options.setdefault("pull", pull)
-    return train(filter, data, validation, **options)
+    defaults = next((each for kind, each in _DEFAULTS.items() if isinstance(filter, kind)), {})
+    return train(filter, data, validation, **defaults | options)

@@ -21,7 +21,7 @@ from rbtorch.deblur._filter import Filter, require_filter
 from rbtorch.deblur._paper import PaperFilter
 from rbtorch.deblur._prior import new_priors
 
-VERSIONS = {"filter": 2, "checkpoint": 1}
+VERSIONS = {"filter": 2, "checkpoint": 2}
 _METHODS = {Deblurrer: "default", PaperFilter: "paper", BlindDeblurrer: "blind"}
 # The settings that a version 1 Deblurrer lacks, with the values that give its results.
 _VERSION_1_SETTINGS = {"robust": False, "adjust": True, "gamma": 1.0}

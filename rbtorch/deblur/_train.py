@@ -28,6 +28,7 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 
 _VALIDATIONS = 10
 _SECONDS_BETWEEN_CHECKPOINTS = 30
+_AVERAGE_RECENCY = 8  # the running average spans about an eighth of the steps so far
 _ERROR_FLOOR = 3e-5  # keeps nearly flat crops from outweighing the rest
 
 
@@ -80,9 +81,16 @@ def _take_step(network: nn.Module, run: Run, batch: list[Tensor], loss: Loss, ra
 
 
 @torch.no_grad()
-def _pull_toward(start: nn.Module, model: nn.Module, share: float) -> None:
-    for weight, origin in zip(model.parameters(), start.parameters()):
-        weight.lerp_(origin, min(share, 1))
+def _pull_toward(target: nn.Module, model: nn.Module, share: float) -> None:
+    for weight, goal in zip(model.parameters(), target.parameters()):
+        weight.lerp_(goal, min(share, 1))
+
+
+def _update_average(run: Run) -> None:
+    """Polynomial-decay averaging (Shamir and Zhang 2013), which suits a run of any length."""
+    _pull_toward(run.model, run.candidate, _AVERAGE_RECENCY / (run.step + _AVERAGE_RECENCY - 1))
+    for buffer, latest in zip(run.candidate.buffers(), run.model.buffers()):
+        buffer.copy_(latest)
 
 
 def _share_done(run: Run) -> float:
@@ -101,6 +109,7 @@ def train(
     batch_size: int = 1,
     loss: Loss | None = None,
     pull: float = 0.0,
+    average: bool = False,
     seed: int = 0,
     checkpoint: StrPath | None = None,
     resume: bool = False,
@@ -125,6 +134,8 @@ def train(
             PSNR. Validation always uses the PSNR.
         pull: weight decay toward the starting weights, which keeps what they knew. Each step
             moves them back by ``pull`` times the learning rate of the way.
+        average: validate and return a running average of the weights. It is steadier than the
+            latest ones, so that a small validation set does not pick a lucky step.
         checkpoint: a file kept up to date, at least every 30 seconds.
         resume: continue from ``checkpoint``, to the same weights as an unbroken run.
         log: a CSV file of the history.
@@ -162,7 +173,9 @@ def train(
     groups = [{"params": params, "factor": factor} for params, factor in model.parameter_groups()]
     with process_group(weight.device) as (rank, processes), torch.enable_grad():
         settings = {"steps": steps, "minutes": minutes, "lr": lr, "pull": pull, "seed": seed}
-        run = Run(model, torch.optim.Adam(groups, betas=(0.9, 0.99)), settings)
+        candidate = copy.deepcopy(model) if average else model
+        run = Run(model, candidate, torch.optim.Adam(groups, betas=(0.9, 0.99)), settings)
+        run.settings["average"] = average
         run.settings["total batch size"] = batch_size * processes
         run.settings["starting filter"] = fingerprint(model.parameters())
         run.settings["validation data"] = fingerprint(c for pair in validation for c in pair)
@@ -181,7 +194,7 @@ def train(
         else:
             if resume:
                 warnings.warn(f"there is no {checkpoint}, so training starts anew", stacklevel=2)
-            run.record(_validate(model, validation))
+            run.record(_validate(candidate, validation))
         save()
         total, unit = (steps, "step") if steps else (round(60 * (minutes or 0)), "s")
         origin, saved = time.monotonic() - run.seconds, run.seconds
@@ -194,11 +207,13 @@ def train(
                     _take_step(network, run, batch, loss or _negative_psnr, rate)
                 if pull:
                     _pull_toward(filter, model, rate * pull)
+                if average:
+                    _update_average(run)
                 run.seconds = agreed(time.monotonic() - origin, weight.device)
                 status = f"loss {sum(run.losses) / len(run.losses):.3g}"
                 due = math.floor(_VALIDATIONS * _share_done(run)) > math.floor(_VALIDATIONS * done)
                 if due:
-                    run.record(_validate(model, validation))
+                    run.record(_validate(candidate, validation))
                 if due or run.seconds > saved + _SECONDS_BETWEEN_CHECKPOINTS:
                     save()
                     saved = run.seconds

@@ -1,5 +1,7 @@
 """A user's own filter, prior, loss and dataset, through public names alone."""
 
+import math
+
 import pytest
 import torch
 from torch import nn
@@ -53,7 +55,8 @@ def test_windows_and_tiles_give_what_the_whole_clip_gives(monkeypatch):
 
 
 @pytest.mark.parametrize("data", [Stream, lambda: list(Stream())], ids=["iterable", "list"])
-def test_an_interrupted_run_resumes_exactly(data, tmp_path):
+@pytest.mark.parametrize("average", [False, True])
+def test_an_interrupted_run_resumes_exactly(data, average, tmp_path):
     model, validation, calls = Sharpener(), [shoot(size=(24, 24))], []
 
     pairs = data()
@@ -65,6 +68,7 @@ def test_an_interrupted_run_resumes_exactly(data, tmp_path):
         return (restored - sharp).abs().mean()
 
     options = {"steps": 10, "batch_size": 2, "loss": loss, "lr": 0.02, "pull": 0.5}
+    options["average"] = average
     unbroken = deblur.train(model, pairs, validation, **options).filter
     with pytest.raises(KeyboardInterrupt):
         deblur.train(model, pairs, validation, checkpoint=tmp_path / "run", **options)
@@ -85,6 +89,30 @@ def test_the_pull_keeps_the_weights_near_their_start():
         for pull in (0, 60)
     )
     assert 0 < (held - model.net[0].weight).norm() < (free - model.net[0].weight).norm() / 2
+
+
+def test_the_average_is_of_every_step_and_favours_the_late_ones():
+    seen = []
+
+    class Offset(deblur.Filter):
+        def __init__(self):
+            super().__init__()
+            self.offset = nn.Parameter(torch.zeros(()))
+
+        def forward(self, video):
+            if self.training:
+                seen.append(self.offset.item())
+            return video + self.offset
+
+    pair = torch.full((1, 3, 8, 8), 0.9), torch.zeros(1, 3, 8, 8)
+    last, averaged = (
+        deblur.train(Offset(), [pair], [pair], steps=30, lr=0.01, average=average).filter.offset
+        for average in (False, True)
+    )
+    # In closed form, step t weighs t (t + 1) ... (t + 6).
+    weights = [math.comb(t + 6, 7) for t in range(1, 31)]
+    expected = sum(w * x for w, x in zip(weights, [*seen[1:30], last.item()])) / sum(weights)
+    assert averaged.item() == pytest.approx(expected, rel=1e-5) and averaged < last
 
 
 def test_a_custom_filter_loads_only_into_its_own_class(tmp_path):

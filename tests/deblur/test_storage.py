@@ -85,6 +85,16 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     assert result.history[1].seconds == clips["seconds"].item()
 
 
+def test_a_version_2_checkpoint_resumes_with_its_average(tmp_path):
+    clips = safetensors.torch.load_file(VERSION_1 / "clips.safetensors")
+    path, pair = tmp_path / "run.safetensors", (clips["sharp"], clips["blurred"])
+    path.write_bytes((VERSION_2 / "checkpoint.safetensors").read_bytes())
+    model, options = deblur.load(VERSION_1 / "paper.safetensors"), {"steps": 4, "average": True}
+    result = deblur.train(model, [pair], [pair], checkpoint=path, resume=True, **options)
+    expected = safetensors.torch.load_file(VERSION_2 / "clips.safetensors")["trained"]
+    assert_near(result.filter.restore(clips["blurred"]), expected, 1e-4)
+
+
 def rewritten(change):
     def write(path):
         with safetensors.safe_open(VERSION_1 / "default.safetensors", "pt") as file:
