@@ -69,7 +69,8 @@ def windows(
             pending = pending[run.stop - done :]
             yield window.pop(), run
     if len(pending) > done:
-        yield torch.stack(pending), slice(done, None)
+        window, pending = [torch.stack(pending)], []
+        yield window.pop(), slice(done, None)
 
 
 def map_windows(

@@ -161,6 +161,12 @@ def keep_freed_memory() -> None:
         _c_function(None, "mallopt")(mmap_threshold, 32 << 20)
 
 
+def release_freed_memory() -> None:
+    """Give back the gaps in glibc's heap, which large tensors cannot use and which only grow."""
+    if sys.platform == "linux":
+        _c_function(None, "malloc_trim")(0)
+
+
 def empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
     """``torch.empty``, on huge pages where Linux offers them.
 

@@ -15,6 +15,7 @@ from torch import Tensor
 import rbtorch as rb
 from rbtorch._common.clips import windows
 from rbtorch._common.files import atomic_output
+from rbtorch._kernels.backend import release_freed_memory
 from rbtorch.deblur import _distributed
 from rbtorch.deblur._filter import run_window
 from rbtorch.deblur._storage import fingerprint
@@ -124,7 +125,9 @@ class Job:
                 self.model.restore_window,
                 report=lambda found: findings.append(torch.stack(found, 1).float().cpu()),
             )
+        release_freed_memory()
         restored = run_window(self.model, restore, video, frames)
+        release_freed_memory()
         return _pack(restored, findings, 8 if self.info.bit_depth <= 8 else 16)
 
     def _keep(self, index: int, packed: bytes) -> None:

@@ -27,7 +27,7 @@ from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._noise import require_noise
 
 _BLOCK = 16  # the network's coarsest cell
-_WINDOW_PIXELS, _WINDOW_FRAMES = 48_000_000, (4, 32)
+_WINDOW_PIXELS, _WINDOW_FRAMES = 40_000_000, (4, 32)
 _WIDE_DEFOCUS = 0.85 * MOST_WIDTH  # such a picture loses nothing at half size
 
 
@@ -37,7 +37,6 @@ class _Survey(NamedTuple):
     shrink: int
     originals: list[int]  # the frames that were kept
     sources: list[int]  # for each frame, which of those it shows
-    luma: Tensor
     tracks: Tracks
     exposure: Exposure
 
@@ -115,7 +114,8 @@ class BlindDeblurrer(Filter):
                     f"shutter must be from 0 to 1 (divide degrees by 360), got {self.shutter}"
                 )
 
-    def _survey(self, video: Tensor, shrink: int) -> _Survey:
+    def _survey(self, video: Tensor, shrink: int) -> tuple[_Survey, Tensor]:
+        """Its luma comes apart, since it is large and is needed only for the blurs."""
         luma = padded(_shrunk(video.mean(1, keepdim=True), shrink))
         repeats = is_repeat(luma)
         originals = [t for t, repeat in enumerate(repeats) if not repeat]
@@ -129,14 +129,14 @@ class BlindDeblurrer(Filter):
         exposure = exposure._replace(noise=noise, defocus=exposure.defocus * self.defocus)
         if exposure.defocus.median() > _WIDE_DEFOCUS and min(luma.shape[-2:]) >= 4 * PATCH:
             return self._survey(video, 2 * shrink)
-        return _Survey(shrink, originals, sources, luma, tracks, exposure)
+        return _Survey(shrink, originals, sources, tracks, exposure), luma
 
     def _analyse(self, video: Tensor, frames: slice) -> tuple[_Survey, dict[int, FrameBlur]]:
         """The blurs are of those of ``frames`` that have any, by their place in the survey."""
         self._check_settings()
         # The shake is fitted by autograd, which inference mode forbids.
         with torch.inference_mode(False), torch.no_grad():
-            survey = self._survey(video.detach(), 2 if self.fast else 1)
+            survey, luma = self._survey(video.detach(), 2 if self.fast else 1)
             wanted, exposure = survey.sources[frames], survey.exposure
             is_blurred = (exposure.shutter * survey.tracks.linked.any(1) + exposure.defocus) > 0
             blurred = [t for t in wanted if is_blurred[t]]
@@ -144,7 +144,7 @@ class BlindDeblurrer(Filter):
                 return survey, {}
             span = range(blurred[0], blurred[-1] + 1)
             exposure = exposure._replace(noise=exposure.noise / survey.shrink)
-            blurs = frame_blurs(survey.luma, survey.tracks, exposure, span)
+            blurs = frame_blurs(luma, survey.tracks, exposure, span)
             return survey, {t: blurs[t - span.start] for t in blurred}
 
     def _change(self, frames: Tensor, blur: FrameBlur, shrink: int) -> Tensor:
@@ -167,13 +167,14 @@ class BlindDeblurrer(Filter):
             survey, blurs = self._analyse(video, frames)
             if report is not None:
                 report(Exposure(*(field[frames] for field in survey.in_full())))
-            results, changes = [], {}
-            for frame, t in zip(video[frames], survey.sources[frames]):
+            restored, changes = video[frames].clone(), {}
+            for index, t in enumerate(survey.sources[frames]):
                 if t in blurs and t not in changes:
-                    near = [survey.originals[n] for n in with_neighbours(t, len(survey.luma))]
+                    near = [survey.originals[n] for n in with_neighbours(t, len(survey.originals))]
                     changes = {t: self._change(video[near], blurs[t], survey.shrink)}
-                results.append(frame + changes[t] if t in blurs else frame)
-            return torch.stack(results)
+                if t in blurs:
+                    restored[index] += changes[t]
+            return restored
 
         with without_autocast(video.device):
             return within_bars(of_picture, video, frames)

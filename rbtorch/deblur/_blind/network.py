@@ -35,6 +35,33 @@ def _roughness(planes: Tensor) -> Tensor:
     return (a - d).abs() + (b - c).abs()
 
 
+def _detail(frame: Tensor) -> Tensor:
+    return frame - _local_mean(frame, 4, frame.shape[-2:])
+
+
+def _contrast(views: Views) -> Tensor:
+    """At half size. In units of it, faint and strong edges look alike."""
+    energy = _detail(views.frame).square().sum(1, keepdim=True) + views.fine[:, 1:2].square()
+    return (_local_mean(energy, 16, views.medium.shape[-2:]) + _LEAST_CONTRAST**2).sqrt()
+
+
+def _inputs(views: Views, contrast: Tensor) -> list[Tensor]:
+    frame, fine, medium, _, clues = views
+    return [
+        F.pixel_unshuffle(_detail(frame), 2) / contrast,
+        F.pixel_unshuffle(fine, 2) / (contrast / 2),
+        medium / (contrast / 2),
+        _roughness(frame[:, :1] + fine[:, :3]) / contrast,
+        clues,
+        4 * F.avg_pool2d(frame[:, :1], 2) - 2,
+        contrast.log() + 3,
+    ]
+
+
+def _coarse_inputs(views: Views, contrast: Tensor) -> list[Tensor]:
+    return [0.5 * views.coarse / F.avg_pool2d(contrast, 2), F.avg_pool2d(views.clues[:, :2], 2)]
+
+
 class _Block(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -63,13 +90,14 @@ class Combiner(nn.Module):
         for parameter in self.tail.parameters():
             nn.init.zeros_(parameter)
 
-    def _u_net(self, inputs: RBTensor, coarse_inputs: RBTensor) -> Tensor:
-        skips = [self.encoders[0](self.head(inputs))]
+    def _u_net(self, views: Views, contrast: Tensor) -> Tensor:
+        # No name holds the inputs, which are the largest tensors of all.
+        skips = [self.encoders[0](self.head(_to_rb(_inputs(views, contrast))))]
         for level, down in enumerate(self.downs, 1):
             x = down(_activate(skips[-1]))
-            skips.append(
-                self.encoders[level](x + self.coarse_head(coarse_inputs) if level == 1 else x)
-            )
+            if level == 1:
+                x = x + self.coarse_head(_to_rb(_coarse_inputs(views, contrast)))
+            skips.append(self.encoders[level](x))
         x = self.decoders[-1](skips.pop())
         for level in reversed(range(len(self.ups))):
             x = self.decoders[level](skips.pop() + _unfold(self.ups[level](_activate(x))))
@@ -78,19 +106,8 @@ class Combiner(nn.Module):
     def forward(self, views: Views) -> Tensor:
         frame, fine, medium, coarse, clues = views
         full, half = frame.shape[-2:], medium.shape[-2:]
-        detail = frame - _local_mean(frame, 4, full)
-        # In units of the local contrast, faint and strong edges look alike.
-        energy = detail.square().sum(1, keepdim=True) + fine[:, 1:2].square()
-        contrast = (_local_mean(energy, 16, half) + _LEAST_CONTRAST**2).sqrt()
-        sharp = [F.pixel_unshuffle(detail, 2), 2 * F.pixel_unshuffle(fine, 2), 2 * medium]
-        inputs = [
-            torch.cat([*sharp, _roughness(frame[:, :1] + fine[:, :3])], 1) / contrast,
-            clues,
-            4 * F.avg_pool2d(frame[:, :1], 2) - 2,
-            contrast.log() + 3,
-        ]
-        coarse_inputs = [0.5 * coarse / F.avg_pool2d(contrast, 2), F.avg_pool2d(clues[:, :2], 2)]
-        outputs = 0.25 * self._u_net(_to_rb(inputs), _to_rb(coarse_inputs)) * clues[:, :1]
+        contrast = _contrast(views)
+        outputs = self._u_net(views, contrast) * (0.25 * clues[:, :1])
         of_fine, of_luma, of_chroma, of_light, of_coarse, own, _ = outputs.split(_OUTPUTS, 1)
 
         coloured, in_light = medium[:, :15].unflatten(1, (5, 3)), medium[:, 15:]
