@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import safetensors.torch
+import safetensors.numpy
 import torch
 from torch import Tensor
 
@@ -30,19 +30,19 @@ def _pack(frames: Tensor, findings: list[Tensor], bits: int) -> bytes:
         slot.copy_((frame * (2**bits - 1)).round_())
     pixels = levels.numpy()
     pixels[..., 1:] = np.diff(pixels)
-    content = {"frames": levels, "findings": torch.cat([torch.empty(0, 4), *findings])}
+    # As arrays, since an old safetensors loads no tensor that is empty or of 16 bits.
+    content = {"frames": pixels, "findings": torch.cat([torch.empty(0, 4), *findings]).numpy()}
     coder = zlib.compressobj(1, strategy=zlib.Z_RLE)
-    return coder.compress(safetensors.torch.save(content)) + coder.flush()
+    return coder.compress(safetensors.numpy.save(content)) + coder.flush()
 
 
 def _unpack(packed: bytes) -> tuple[Iterator[Tensor], Tensor]:
-    content = safetensors.torch.load(zlib.decompress(packed))
-    pixels = content["frames"].numpy()
+    content = safetensors.numpy.load(zlib.decompress(packed))
+    pixels = content["frames"]
     rows = (np.cumsum(frame, -1, frame.dtype) for frame in pixels)
     peak = np.iinfo(pixels.dtype).max
-    return (torch.from_numpy(frame.astype(np.float32) / peak) for frame in rows), content[
-        "findings"
-    ]
+    frames = (torch.from_numpy(frame.astype(np.float32) / peak) for frame in rows)
+    return frames, torch.tensor(content["findings"])
 
 
 def _is_whole(part: Path) -> bool:

@@ -93,8 +93,9 @@ def test_the_result_on_new_input_is_the_eager_one(observer, size):
 )
 @pytest.mark.parametrize("name", ALL)
 def test_every_operation_and_its_gradient_are_the_eager_ones(name, observer):
-    if observer in ("export", "compile") and name == "matmul" and torch.__version__ < "2.14":
-        pytest.skip("an old torch cannot compile @ between objects of another class")
+    is_compiled = observer in ("export", "compile")
+    if is_compiled and name in ("matmul", "svt, weighted") and torch.__version__ < "2.14":
+        pytest.skip("an old compiler follows neither @ on another class nor isinstance of a lambda")
     function, (example, q) = on_components(ALL[name]), random(2, 2, 3, 4).components()
     q, results = q.clone().requires_grad_(), []
     for run in (OBSERVERS[observer](function, example), function):

@@ -61,7 +61,10 @@ def swapped_profile():
     ],
 )
 def test_each_kind_of_tiff_is_read_right(stored, options, expected, tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", stored, **{"photometric": "rgb"} | options)
+    try:
+        tifffile.imwrite(tmp_path / "a.tif", stored, **{"photometric": "rgb"} | options)
+    except NotImplementedError:
+        pytest.skip("an old imagecodecs cannot write this kind")
     with warnings.catch_warnings(action="error"):
         assert np.abs(pixels(tmp_path / "a.tif")[0] - expected).max() < 1e-5
 
@@ -128,7 +131,7 @@ def test_a_fast_clip_makes_a_gif_that_browsers_play_at_speed(tmp_path):
 def test_profile_exif_and_transparency_go_through_or_are_warned_of(suffix, tmp_path):
     exif, alpha = Image.Exif(), np.uint8(np.arange(48) * 5)[None].repeat(32, 0)
     exif[0x0112], exif[0x0110] = 6, "a camera"
-    exif.get_ifd(34665)[34855] = 400  # ISO
+    exif[34665] = {34855: 400}  # ISO
     stored = Image.fromarray(np.rot90(np.dstack([RGB, alpha])))
     stored.save(tmp_path / "in.png", exif=exif, icc_profile=swapped_profile())
     with warnings.catch_warnings(record=True, action="always") as caught:

@@ -17,7 +17,8 @@ Sizes = int | Sequence[int]
 
 def _real_parameters(weight: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor | None]:
     """Each complex weight becomes the 2 × 2 block that multiplies (real, imaginary)."""
-    real, imag = real_pairs(weight).unbind(-1)
+    # Not by unbind, whose gradient torch 2.6 refuses to view as complex if a side is 1.
+    real, imag = weight.real, weight.resolve_conj().imag
     rows = torch.stack([real, -imag], 2), torch.stack([imag, real], 2)
     blocks = torch.stack(rows, 1).flatten(2, 3).flatten(0, 1)
     return blocks, None if bias is None else real_pairs(bias).flatten(-2)
