@@ -129,6 +129,13 @@ def test_a_flash_does_no_harm():
     assert found.min() >= 0 and found.mean() > 1
 
 
+def test_a_lone_pair_of_frames_in_a_longer_clip_is_left_alone():
+    blurred = shaky()[1].clone()
+    blurred[4:] = (blurred[4:] + 0.15).clamp(max=1)
+    changed = (model().restore(blurred) != blurred).flatten(1).any(1)
+    assert changed.tolist() == [True] * 4 + [False] * 2
+
+
 def test_black_bars_change_nothing():
     _, blurred, alone = shaky()
     assert_near(model().restore(pad(blurred, (9, 9, 20, 20))), pad(alone, (9, 9, 20, 20)), 1e-4)

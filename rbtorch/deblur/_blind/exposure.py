@@ -12,6 +12,7 @@ from rbtorch.deblur._noise import NOISE_AREA, estimate_noise
 from rbtorch.deblur._pairs import centre
 
 POOLED_FRAMES = 6  # either way
+_LEAST_SHOT = 3  # frames; a lone pair between breaks is of wild footage, and misleads
 
 
 class Exposure(NamedTuple):
@@ -47,9 +48,9 @@ class ExposureEstimator(nn.Module):
         features = shutter.shutter_features(luma, tracks)
         totals = pooling @ torch.stack([self.shutter(frame).sum(0) for frame in features])
         counts = pooling @ luma.new_tensor([len(frame) for frame in features])
-        return shutter.decide_shutter(shutter.pooled_likelihood(totals, counts)) * counts.clamp(
-            max=1
-        )
+        found = shutter.decide_shutter(shutter.pooled_likelihood(totals, counts))
+        is_long_enough = pooling.count_nonzero(1) >= min(_LEAST_SHOT, len(luma))
+        return found * counts.clamp(max=1) * is_long_enough
 
     def forward(
         self, video: Sequence[Tensor], luma: Tensor, tracks: Tracks, known_shutter: float | None
