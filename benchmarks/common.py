@@ -1,6 +1,5 @@
 """What the benchmarks share: clips, timing, memory and tables."""
 
-import ctypes
 import os
 import platform
 import re
@@ -17,6 +16,7 @@ from torch.nn.functional import interpolate
 
 import rbtorch as rb
 from rbtorch._common.clips import mirrored
+from rbtorch._kernels.backend import release_freed_memory
 
 _PACKAGES = "rbtorch", "torch", "numpy", "av", "quatica", "mprod-package", "deepinv"
 
@@ -87,7 +87,7 @@ def time_and_memory(function: Callable[[], object]) -> tuple[float, float]:
             re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]
         )
 
-    ctypes.CDLL(None).malloc_trim(0)
+    release_freed_memory()
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = status("VmRSS")
     return timed(function), status("VmHWM") - before

@@ -19,6 +19,7 @@ from rbtorch.color import from_rgb, to_rgb
 from rbtorch.deblur._bars import within_bars
 from rbtorch.deblur._blur import Blur, BlurSpec, as_blur
 from rbtorch.deblur._classical import REFERENCE_NOISE, TotalVariation
+from rbtorch.deblur._codec_noise import stopband_noise
 from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._kernel_check import Adjustment, check_kernel
 from rbtorch.deblur._motion import aligned_neighbours
@@ -106,7 +107,8 @@ class Deblurrer(Filter):
     Args:
         blur: a :class:`Blur`, or what :meth:`Blur.from_spec` takes.
         noise: the noise's standard deviation on the scale [0, 1]. None estimates it from each
-            clip that the filter is given, but assumes at least 0.01.
+            clip that the filter is given, but assumes at least 0.01. A robust filter's estimate
+            includes a codec's errors.
         pretrained: start from the shipped weights. Otherwise the learned steps add nothing at
             first, and the filter is the classical solver.
         robust: leave black bars, captions and clipped highlights as they are, and out of the
@@ -229,6 +231,9 @@ class Deblurrer(Filter):
                 _warn_of(adjustment)
                 if not adjustment.scale and len(self.time) == 1:
                     return picture[frames]
+            if self.noise is None:
+                light = filled if self.gamma == 1 else filled.clamp(min=0) ** self.gamma
+                noise = max(noise, stopband_noise(light, space, estimate_noise(picture)))
             kept = None if outliers is None else outliers[frames]
             restored = with_outliers(deblur(filled, noise, space), picture[frames], kept)
             if any(is_sharp[frames]) and len(self.time) == 1:

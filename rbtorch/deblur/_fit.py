@@ -13,7 +13,6 @@ from rbtorch.deblur._camera import estimate_optics
 from rbtorch.deblur._deblurrer import LEAST_NOISE, Deblurrer
 from rbtorch.deblur._estimate import estimate_blur
 from rbtorch.deblur._filter import Filter
-from rbtorch.deblur._noise import estimate_noise
 from rbtorch.deblur._pairs import (
     centre,
     held_back_count,
@@ -25,7 +24,7 @@ from rbtorch.deblur._pairs import (
 from rbtorch.deblur._paper import PaperFilter
 from rbtorch.video import psnr
 
-_PAPER_FRAMES = 20
+_PAPER_FRAMES, _NOISE_FRAMES = 20, 4
 _LEAST_GAIN = 0.1  # dB
 
 
@@ -77,7 +76,9 @@ def fit_paper(sharp: Tensor, blurred: Tensor, ridge: float) -> PaperFilter:
 
 
 def _blind_like(uniform: Deblurrer, blurred: Tensor) -> BlindDeblurrer:
-    model = BlindDeblurrer(noise=estimate_noise(blurred)).to(blurred)
+    model = BlindDeblurrer().to(blurred)
+    # Fixed, since the crops that fine-tuning takes are too small to show it.
+    model.noise = model.exposure(blurred[-_NOISE_FRAMES:]).noise.mean().item()
     model.blur = uniform.blur
     return model
 

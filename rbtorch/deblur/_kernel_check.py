@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from rbtorch.deblur._scene_blur import fast_length
+from rbtorch.deblur._spectrum import SCENE_SLOPE, Spectrum, mean_kernel, spectrum_for
 
-_MOST_FRAMES, _MOST_PATCHES, _FIT_STEPS = 4, 96, 10
+_FIT_STEPS = 10
 _SCALES, _DEGREES = (0, 0.3, 0.5, 0.65, 0.8, 0.9, 1, 1.1, 1.22, 1.35), (-15, -10, -5, 0, 5, 10, 15)
 _LEAST_SCALE = 0.45
 _TURN_COST = 5e-4  # for each degree, so that a round kernel is not turned
@@ -31,7 +31,7 @@ class Adjustment(NamedTuple):
             return kernel
         if not self.scale:
             return kernel.new_ones(1, 1)
-        planes, kernel = kernel.reshape(1, -1, *kernel.shape[-2:]), _mean_kernel(kernel)
+        planes, kernel = kernel.reshape(1, -1, *kernel.shape[-2:]), mean_kernel(kernel)
         taps = kernel.abs() > 1e-3 * kernel.abs().max()
         reach = math.ceil(self.scale * _offsets(kernel)[taps].norm(dim=-1).max().item()) + 1
         places = (
@@ -48,57 +48,26 @@ class Adjustment(NamedTuple):
         return like.new_tensor([[cos, sin], [-sin, cos]])
 
 
-def _mean_kernel(kernel: Tensor) -> Tensor:
-    return kernel if kernel.ndim == 2 else kernel.mean(0)
-
-
 def _offsets(kernel: Tensor) -> Tensor:
     """Each tap's ``(x, y)`` from the origin."""
     y, x = ((torch.arange(n) - n // 2).to(kernel) for n in kernel.shape)
     return torch.stack(torch.meshgrid(x, y, indexing="xy"), -1)
 
 
-def _mean_power(luma: Tensor, window: Tensor) -> Tensor:
-    side = len(window)
-    cuts = luma.unfold(1, side, side // 2).unfold(2, side, side // 2).flatten(0, 2)
-    cuts = cuts[:: math.ceil(len(cuts) / _MOST_PATCHES)]
-    spectra = torch.fft.rfft2((cuts - cuts.mean((1, 2), keepdim=True)) * window)
-    power = spectra.abs().square() / window.square().sum()
-    # Halfway to equal weights, so that no single edge stands for the scene.
-    weights = (power.mean((1, 2), keepdim=True) + 1e-6) ** -0.5
-    return (power * weights).sum(0) / weights.sum() + 1e-9
-
-
 class _Whittle:
-    def __init__(self, luma: Tensor, kernel: Tensor, side: int) -> None:
-        hann = torch.hann_window(side + 2, periodic=False).to(luma)[1:-1]
-        window = hann[:, None] * hann
-        self.kernel, self.side = kernel, side
-        overlap = torch.fft.irfft2(torch.fft.rfft2(window).abs().square())
-        self.overlap = overlap / overlap[0, 0]  # the window smooths the spectrum by this
-        rows, columns = (
-            2 * torch.pi * f(side).to(luma) for f in (torch.fft.fftfreq, torch.fft.rfftfreq)
-        )
-        radius, angle = torch.hypot(rows[:, None], columns), torch.atan2(rows[:, None], columns)
-        self.band = (radius > 6 * torch.pi / side) & (radius < 2)
-        radius, angle = radius[self.band], angle[self.band]
+    def __init__(self, spectrum: Spectrum, kernel: Tensor) -> None:
+        self.spectrum, self.power, self.kernel = spectrum, spectrum.power, kernel
+        radius, angle = spectrum.radius, spectrum.angle
         waves = [wave(n * angle) for n in (2, 4) for wave in (torch.cos, torch.sin)]
         self.terms = torch.stack([radius**0, radius.log(), radius.square(), *waves], 1)
         self.weights = 1 / radius / (1 / radius).sum()  # each ring counts alike
-        self.power = _mean_power(luma, window)[self.band]
         # A scene's slope and softness are loosely known; it is never richer in fine detail.
-        self.prior = luma.new_tensor([0, -2.4, -0.3, 0, 0, 0, 0, 0])
-        self.pull = luma.new_tensor([1e-6, 0.03, 0.01, *[0.02] * 4, 1e-4])
-
-    def _blur_power(self, adjustment: Adjustment) -> Tensor:
-        power = torch.fft.rfft2(adjustment.apply(self.kernel), (self.side,) * 2).abs().square()
-        return (
-            torch.fft.rfft2(torch.fft.irfft2(power) * self.overlap).real[self.band].clamp(min=1e-8)
-        )
+        self.prior = radius.new_tensor([0, SCENE_SLOPE, -0.3, 0, 0, 0, 0, 0])
+        self.pull = radius.new_tensor([1e-6, 0.03, 0.01, *[0.02] * 4, 1e-4])
 
     def misfits(self, adjustments: list[Adjustment]) -> Tensor:
         """Each one's least Itakura-Saito divergence, by Fisher scoring."""
-        blurs = torch.stack([self._blur_power(adjustment) for adjustment in adjustments])
+        blurs = torch.stack([self.spectrum.gain(each.apply(self.kernel)) for each in adjustments])
         values = self.prior.repeat(len(blurs), 1)
         level = self.power.log() - self.terms @ self.prior[:-1] - (blurs + 0.01).log()
         values[:, 0] = level @ (self.weights.square() / self.weights.square().sum())
@@ -124,14 +93,8 @@ class _Whittle:
 
 
 def _whittle(video: Tensor, kernel: Tensor) -> _Whittle | None:
-    """Frames under thrice the kernel's size are too small to tell."""
-    kernel = _mean_kernel(kernel)
-    extent = max(kernel.shape)
-    side = min(fast_length(max(96, 5 * extent)), *(n // 2 * 2 for n in video.shape[-2:]))
-    if extent < 3 or side < max(64, 3 * extent):
-        return None
-    luma = video[:: math.ceil(len(video) / _MOST_FRAMES)].detach().mean(1).cpu().float()
-    return _Whittle(luma, kernel.detach().cpu().float(), side)
+    spectrum = spectrum_for(video, kernel)
+    return spectrum and _Whittle(spectrum, mean_kernel(kernel).detach().cpu().float())
 
 
 def likely_scale(video: Tensor, kernel: Tensor) -> float:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from rbtorch.deblur._blind import patches
+from rbtorch.deblur._blur import Blur
 
 WIDTHS, LEAST_WIDTH, MOST_WIDTH = 20, 1.0, 4.5  # standard deviations, in pixels
 _PATCHES, _SECTORS, _BANDS, _EDGE_SPANS = 24, 6, 8, (1, 2, 4, 8)
@@ -101,3 +102,8 @@ def decide_defocus(log_chances: Tensor) -> tuple[Tensor, Tensor]:
     trust = ((certainty - _DOUBTED) / (_TRUSTED - _DOUBTED)).clamp(0, 1)
     # While it fades in it is a Gaussian, since a disk that is too narrow rings.
     return width * trust, chances[:, 1].sum(1) * (10 * trust - 9).relu()
+
+
+def lens_kernel(width: float, disk_share: float) -> Tensor:
+    bell, disk = (Blur.from_spec(spec).space for spec in (f"gaussian:{width}", f"disk:{2 * width}"))
+    return bell.lerp(F.pad(disk, [(len(bell) - len(disk)) // 2] * 4), disk_share)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from rbtorch.deblur._blind import defocus, shutter
 from rbtorch.deblur._blind.tracks import Tracks, shots
+from rbtorch.deblur._codec_noise import block_noise, stopband_noise
 from rbtorch.deblur._noise import NOISE_AREA, estimate_noise
 from rbtorch.deblur._pairs import centre
 
@@ -23,7 +24,8 @@ class Exposure(NamedTuple):
             where nothing moves, or where the shutter is too short to matter.
         defocus: the blur's standard deviation in pixels, which is half a disk's radius; or 0.
         disk_share: the defocus's shape, from 0 for a Gaussian to 1 for a disk.
-        noise: the noise's standard deviation on the scale [0, 1].
+        noise: the noise's standard deviation on the scale [0, 1]. A codec's errors count as the
+            noise that calls for as much smoothing.
     """
 
     shutter: Tensor
@@ -37,6 +39,15 @@ def _pooling(tracks: Tracks) -> Tensor:
     times = torch.arange(len(tracks.linked)).to(tracks.flows)
     weights = (1 - ((times[:, None] - times) / (POOLED_FRAMES + 1)).square()).relu()
     return torch.block_diag(*(weights[shot, shot] for shot in shots(tracks.linked)))
+
+
+def _noise(frame: Tensor, luma: Tensor, shrink: int, width: float, disk_share: float) -> float:
+    white = estimate_noise(centre(frame[None], *NOISE_AREA))
+    found = [white, block_noise(frame)]
+    if width:
+        kernel = defocus.lens_kernel(width, disk_share)
+        found.append(shrink * stopband_noise(luma[None], kernel, white / shrink))
+    return max(found)
 
 
 class ExposureEstimator(nn.Module):
@@ -53,8 +64,15 @@ class ExposureEstimator(nn.Module):
         return found * counts.clamp(max=1) * is_long_enough
 
     def forward(
-        self, video: Sequence[Tensor], luma: Tensor, tracks: Tracks, known_shutter: float | None
+        self,
+        video: Sequence[Tensor],
+        luma: Tensor,
+        shrink: int,
+        tracks: Tracks,
+        known_shutter: float | None,
+        finds_defocus: bool,
     ) -> Exposure:
+        """``luma`` and the defocus are ``shrink`` times smaller than in ``video``."""
         pooling = _pooling(tracks)
         mean = pooling / pooling.sum(1, keepdim=True)
         if known_shutter is None:
@@ -62,7 +80,10 @@ class ExposureEstimator(nn.Module):
         else:
             shutters = luma.new_full((len(luma),), known_shutter)
         lenses = self.defocus(torch.stack([defocus.defocus_features(frame) for frame in luma]))
-        noise = [estimate_noise(centre(frame[None], *NOISE_AREA)) for frame in video]
-        return Exposure(
-            shutters, *defocus.decide_defocus(mean @ lenses), mean @ luma.new_tensor(noise)
-        )
+        widths, disk_shares = defocus.decide_defocus(mean @ lenses)
+        widths = widths * finds_defocus
+        noise = [
+            _noise(frame, small, shrink, width.item(), disk_share.item())
+            for frame, small, width, disk_share in zip(video, luma, widths, disk_shares)
+        ]
+        return Exposure(shutters, widths, disk_shares, mean @ luma.new_tensor(noise))

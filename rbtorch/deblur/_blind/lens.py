@@ -1,12 +1,11 @@
 """A defocus with little motion is one uniform blur, which the unrolled solver removes best."""
 
 from torch import Tensor
-from torch.nn import functional as F
 
+from rbtorch.deblur._blind.defocus import lens_kernel
 from rbtorch.deblur._blind.paths import streaks
 from rbtorch.deblur._blind.tracks import length
 from rbtorch.deblur._blind.views import FrameBlur
-from rbtorch.deblur._blur import Blur
 from rbtorch.deblur._deblurrer import LEAST_UNKNOWN_NOISE, Deblurrer
 from rbtorch.deblur._kernel_check import likely_scale
 from rbtorch.deblur._outliers import with_outliers, without_outliers
@@ -23,11 +22,6 @@ def lens_share(blur: FrameBlur) -> float:
     return min(max(3 - 2 * spread / width, 0), 1) * min(width / _FULL_WIDTH, 1)
 
 
-def _kernel(width: float, disk_share: float) -> Tensor:
-    bell, disk = (Blur.from_spec(spec).space for spec in (f"gaussian:{width}", f"disk:{2 * width}"))
-    return bell.lerp(F.pad(disk, [(len(bell) - len(disk)) // 2] * 4), disk_share)
-
-
 class Lens(Deblurrer):
     """Takes each frame alone, with its own kernel, so that no window's edge can show."""
 
@@ -37,8 +31,8 @@ class Lens(Deblurrer):
     def change(self, frames: Tensor, blur: FrameBlur) -> Tensor:
         """To the first of ``frames``. All of them show where the zeros of a disk lie."""
         frame, width, disk_share = frames[:1], blur.defocus.item(), blur.disk_share.item()
-        width *= likely_scale(frames, _kernel(width, disk_share)) ** disk_share
-        space = _kernel(width, disk_share).to(frame)
+        width *= likely_scale(frames, lens_kernel(width, disk_share)) ** disk_share
+        space = lens_kernel(width, disk_share).to(frame)
         noise = max(blur.noise.item(), LEAST_UNKNOWN_NOISE)
         filled, outliers = without_outliers(frame, space, noise)
         sharp = self._in_tiles(slice(None), filled, noise, space)

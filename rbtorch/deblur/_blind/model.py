@@ -122,11 +122,10 @@ class BlindDeblurrer(Filter):
         sources = [count - 1 for count in accumulate(not repeat for repeat in repeats)]
         luma = luma[originals]
         tracks = track(luma)
-        exposure = self.estimator([video[t] for t in originals], luma, tracks, self.shutter)
-        noise = (
-            exposure.noise if self.noise is None else torch.full_like(exposure.noise, self.noise)
-        )
-        exposure = exposure._replace(noise=noise, defocus=exposure.defocus * self.defocus)
+        frames = [video[t] for t in originals]
+        exposure = self.estimator(frames, luma, shrink, tracks, self.shutter, self.defocus)
+        if self.noise is not None:
+            exposure = exposure._replace(noise=torch.full_like(exposure.noise, self.noise))
         if exposure.defocus.median() > _WIDE_DEFOCUS and min(luma.shape[-2:]) >= 4 * PATCH:
             return self._survey(video, 2 * shrink)
         return _Survey(shrink, originals, sources, tracks, exposure), luma
