@@ -11,6 +11,7 @@ import rbtorch as rb
 from rbtorch import linalg as la
 from tests.linalg.operations import ALL, on_components, real_outputs
 from tests.oracle import assert_near, random
+from tests.versions import HAS_AN_OLD_COMPILER
 
 pytestmark = [
     pytest.mark.usefixtures("tuned_on_two_threads"),
@@ -94,7 +95,7 @@ def test_the_result_on_new_input_is_the_eager_one(observer, size):
 @pytest.mark.parametrize("name", ALL)
 def test_every_operation_and_its_gradient_are_the_eager_ones(name, observer):
     is_compiled = observer in ("export", "compile")
-    if is_compiled and name in ("matmul", "svt, weighted") and torch.__version__ < "2.14":
+    if is_compiled and name in ("matmul", "svt, weighted") and HAS_AN_OLD_COMPILER:
         pytest.skip("an old compiler follows neither @ on another class nor isinstance of a lambda")
     function, (example, q) = on_components(ALL[name]), random(2, 2, 3, 4).components()
     q, results = q.clone().requires_grad_(), []

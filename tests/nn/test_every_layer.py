@@ -5,6 +5,7 @@ import torch
 
 from tests.nn.catalogue import LAYERS, build
 from tests.oracle import assert_near
+from tests.versions import HAS_AN_OLD_COMPILER
 
 pytestmark = [pytest.mark.parametrize("name", LAYERS), pytest.mark.filterwarnings("ignore")]
 
@@ -46,7 +47,7 @@ def test_it_compiles_to_one_graph_with_its_gradient(name):
 
 
 def test_it_exports_with_a_dynamic_batch(name):
-    if name.startswith("BatchNorm") and torch.__version__ < "2.14":
+    if name.startswith("BatchNorm") and HAS_AN_OLD_COMPILER:
         pytest.skip("an old compiler cannot follow the product of an RB tensor and a real one")
     model, q = build(name)
     program = torch.export.export(

@@ -16,8 +16,9 @@ from tests.footage import hard_clips
 from tests.nn.models import FramesAsChannels, clips, gradients
 from tests.oracle import assert_near
 from tests.processes import torchrun
+from tests.versions import HAS_AN_OLD_COMPILER
 
-needs_a_recent_compiler = pytest.mark.skipif(torch.__version__ < "2.14", reason="an old compiler")
+needs_a_recent_compiler = pytest.mark.skipif(HAS_AN_OLD_COMPILER, reason="an old compiler")
 
 
 @pytest.fixture

@@ -1,0 +1,3 @@
+import torch
+
+HAS_AN_OLD_COMPILER = torch.__version__ < "2.14"
