@@ -6,18 +6,17 @@ are deconvolved. The gains here are fitted to the noise setting that restores co
 
 from torch import Tensor
 
-from rbtorch.deblur._spectrum import SCENE_SLOPE, mean_kernel, spectrum_for
-
-_MOST_NOISE = 0.12
+from rbtorch.deblur._spectrum import SCENE_SLOPE, spectrum_for
 
 _BLOCK, _LEAST_BLOCKS = 8, 6  # pixels, in JPEG and MPEG; along each side
 _HIGHEST_STEP = 0.05  # a higher one belongs to the scene
 _LEAST_ROUGHNESS = 0.0005  # about what rounding to bytes leaves of a smooth slope
 _UNSEEN_BLOCKINESS = 0.3  # well-coded footage has this much
-_NOISE_PER_BLOCKINESS = 0.02
-_STOPPED, _BARELY_PASSED = 0.001, 0.03  # a kernel's gain over the frequency squared
+_NOISE_PER_BLOCKINESS, _MOST_BLOCK_NOISE = 0.02, 0.12
+_BARELY_PASSED = 0.03  # a kernel's gain over the frequency squared
 _LEAK_MARGIN, _WHITE_MARGIN = 1.5, 2.0  # for the error of those estimates
-_NOISE_PER_EXCESS = 7.5
+_EXCESS_GAIN, _EXCESS_POWER, _MOST_STOPBAND_NOISE = 1.6, 0.7, 0.07
+_MOST_DAMPING, _DAMPED_NOISE = 0.25, 0.02
 
 
 def _blockiness(luma: Tensor) -> float:
@@ -36,7 +35,7 @@ def block_noise(frame: Tensor) -> float:
         return 0.0
     luma = frame.mean(0)
     blockiness = min(_blockiness(luma), _blockiness(luma.T)) - _UNSEEN_BLOCKINESS
-    return min(_NOISE_PER_BLOCKINESS * max(blockiness, 0), _MOST_NOISE)
+    return min(_NOISE_PER_BLOCKINESS * max(blockiness, 0), _MOST_BLOCK_NOISE)
 
 
 def stopband_noise(video: Tensor, kernel: Tensor, white_noise: float) -> float:
@@ -46,14 +45,16 @@ def stopband_noise(video: Tensor, kernel: Tensor, white_noise: float) -> float:
     """
     if (spectrum := spectrum_for(video, kernel)) is None:
         return 0.0
-    radius, power = spectrum.radius, spectrum.power
-    gain = spectrum.gain(mean_kernel(kernel).detach().cpu().float())
+    radius, power, gain = spectrum.radius, spectrum.power, spectrum.gain(kernel)
     passed, scene = gain / radius.square(), gain * radius**SCENE_SLOPE
-    # Codecs err most at low frequencies, so the lowest stopped ones count most.
-    stopband = ((1 + passed / _STOPPED) * radius) ** -4
     rim = passed.square() / (_BARELY_PASSED + passed) ** 4
     # No kernel stops all of the scene. How much leaks is extrapolated from the stopband's rim.
     leak = scene * (rim @ (power / scene) / rim.sum())
-    variance = 3 * stopband @ (power - _LEAK_MARGIN * leak) / stopband.sum()  # 3: luma is a mean
+    variance = 3 * spectrum.stopband(gain) @ (power - _LEAK_MARGIN * leak)  # 3: luma is a mean
     excess = variance.relu().sqrt().item() - _WHITE_MARGIN * white_noise
-    return min(_NOISE_PER_EXCESS * max(excess, 0), _MOST_NOISE)
+    return min(_EXCESS_GAIN * max(excess, 0) ** _EXCESS_POWER, _MOST_STOPBAND_NOISE)
+
+
+def codec_step(noise: float, white_noise: float) -> float:
+    """The share of a correction to apply. A codec's errors follow the scene, so it overshoots."""
+    return 1 - _MOST_DAMPING * min(max(noise - white_noise, 0) / _DAMPED_NOISE, 1)

@@ -19,7 +19,7 @@ from rbtorch.color import from_rgb, to_rgb
 from rbtorch.deblur._bars import within_bars
 from rbtorch.deblur._blur import Blur, BlurSpec, as_blur
 from rbtorch.deblur._classical import REFERENCE_NOISE, TotalVariation
-from rbtorch.deblur._codec_noise import stopband_noise
+from rbtorch.deblur._codec_noise import block_noise, codec_step, stopband_noise
 from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._kernel_check import Adjustment, check_kernel
 from rbtorch.deblur._motion import aligned_neighbours
@@ -191,6 +191,15 @@ class Deblurrer(Filter):
             return max(estimate_noise(video), LEAST_UNKNOWN_NOISE)
         return max(self.noise, LEAST_NOISE)
 
+    def _light(self, video: Tensor) -> Tensor:
+        return video if self.gamma == 1 else video.clamp(min=0) ** self.gamma
+
+    def _codec_noise(self, video: Tensor, space: Tensor) -> float:
+        if self.noise is not None or video.is_meta:
+            return 0
+        in_stopband = stopband_noise(self._light(video), space, estimate_noise(video))
+        return max(in_stopband, block_noise(video[len(video) // 2]))
+
     def forward(self, video: Tensor) -> Tensor:
         video = as_clips(video)
         if video.ndim > 4 and (self.robust or self.noise is None):
@@ -220,8 +229,7 @@ class Deblurrer(Filter):
             is_sharp = [False] * len(picture)
             if check and not picture.is_meta:
                 evidence = filled if _share(outliers) < _FEW else picture
-                light = evidence if self.gamma == 1 else evidence.clamp(min=0) ** self.gamma
-                adjustment, is_sharp = check_kernel(light, space)
+                adjustment, is_sharp = check_kernel(self._light(evidence), space)
                 if adjustment.scale and not self.adjust:
                     adjustment = Adjustment(1, 0)
                 if adjustment != (1, 0):
@@ -231,11 +239,11 @@ class Deblurrer(Filter):
                 _warn_of(adjustment)
                 if not adjustment.scale and len(self.time) == 1:
                     return picture[frames]
-            if self.noise is None:
-                light = filled if self.gamma == 1 else filled.clamp(min=0) ** self.gamma
-                noise = max(noise, stopband_noise(light, space, estimate_noise(picture)))
+            assumed = max(noise, self._codec_noise(filled, space))
             kept = None if outliers is None else outliers[frames]
-            restored = with_outliers(deblur(filled, noise, space), picture[frames], kept)
+            restored = with_outliers(deblur(filled, assumed, space), picture[frames], kept)
+            if assumed > noise:
+                restored = picture[frames].lerp(restored, codec_step(assumed, noise))
             if any(is_sharp[frames]) and len(self.time) == 1:
                 restored[is_sharp[frames]] = picture[frames][is_sharp[frames]]
             return restored

@@ -5,6 +5,7 @@ likelihood, with a smooth spectrum for the scene and a floor for the noise fitte
 """
 
 import math
+from statistics import median
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ _TURN_COST = 5e-4  # for each degree, so that a round kernel is not turned
 _LEAST_EVIDENCE = 0.25  # the share of the given kernel's misfit that another must remove
 _DOUBT = 0.004  # a difference in misfit that makes one kernel e times as likely as another
 _LEAST_MISFIT = 0.012  # in nats a frequency; scenes stray this far from a smooth spectrum
+_SHARP_EXCESS = 4  # a sharp frame's power in the stopband, over that of the blurred ones
 
 
 class Adjustment(NamedTuple):
@@ -93,8 +95,9 @@ class _Whittle:
 
 
 def _whittle(video: Tensor, kernel: Tensor) -> _Whittle | None:
-    spectrum = spectrum_for(video, kernel)
-    return spectrum and _Whittle(spectrum, mean_kernel(kernel).detach().cpu().float())
+    if (spectrum := spectrum_for(video, kernel)) is None:
+        return None
+    return _Whittle(spectrum, mean_kernel(kernel).detach().cpu().float())
 
 
 def likely_scale(video: Tensor, kernel: Tensor) -> float:
@@ -107,11 +110,19 @@ def likely_scale(video: Tensor, kernel: Tensor) -> float:
     return sum(chance * scale for chance, scale in zip(chances.tolist(), scales))
 
 
-def _is_sharp(frame: Tensor, kernel: Tensor) -> bool:
-    """Whether ``frame`` ``(3, H, W)`` is clearly more like no blur than like ``kernel``."""
-    if (whittle := _whittle(frame[None], kernel)) is None:
-        return False
-    return _is_clearly_better(*whittle.misfits([Adjustment(0, 0), Adjustment(1, 0)]).tolist())
+def _sharp_frames(video: Tensor, kernel: Tensor) -> list[bool]:
+    """Those that are clearly more like no blur than like ``kernel``."""
+    flags, shares = [], []
+    for frame in video:
+        if (whittle := _whittle(frame[None], kernel)) is None:
+            return [False] * len(video)
+        misfits = whittle.misfits([Adjustment(0, 0), Adjustment(1, 0)])
+        flags.append(_is_clearly_better(*misfits.tolist()))
+        gain, power = whittle.spectrum.gain(kernel), whittle.power
+        shares.append((whittle.spectrum.stopband(gain) @ power / (gain @ power)).item())
+    # A codec can fill a kernel's zeros in some frames, but adds none of a sharp frame's detail.
+    usual = median([share for share, flag in zip(shares, flags) if not flag] or [0])
+    return [flag and share > _SHARP_EXCESS * usual for share, flag in zip(shares, flags)]
 
 
 def _is_clearly_better(misfit: float, given_misfit: float) -> bool:
@@ -120,12 +131,12 @@ def _is_clearly_better(misfit: float, given_misfit: float) -> bool:
 
 def check_kernel(video: Tensor, kernel: Tensor) -> tuple[Adjustment, list[bool]]:
     """For ``(T, 3, H, W)``. Also which frames are sharp, as after a cut to another shot."""
-    sharp = [_is_sharp(frame, kernel) for frame in video]
+    sharp = _sharp_frames(video, kernel)
     blurred = video if len(set(sharp)) == 1 else video[[not flag for flag in sharp]]
     adjustment = _best_adjustment(blurred, kernel)
     if adjustment != (1, 0):  # beside a kernel that is far off, a blurred frame looks sharp too
-        sharp = [_is_sharp(frame, adjustment.apply(kernel)) for frame in video]
-    return adjustment, sharp
+        sharp = _sharp_frames(video, adjustment.apply(kernel))
+    return Adjustment(0, 0) if all(sharp) else adjustment, sharp
 
 
 def _best_adjustment(video: Tensor, kernel: Tensor) -> Adjustment:

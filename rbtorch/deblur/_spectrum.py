@@ -8,6 +8,7 @@ from torch import Tensor
 from rbtorch.deblur._scene_blur import fast_length
 
 _MOST_FRAMES, _MOST_PATCHES = 4, 96
+_STOPPED = 0.001  # a kernel's gain over the frequency squared
 SCENE_SLOPE = -2.4  # a scene's power falls about as this power of the frequency
 
 
@@ -44,16 +45,25 @@ class Spectrum:
 
     def gain(self, kernel: Tensor) -> Tensor:
         """The share of the power that ``kernel`` passes."""
-        power = torch.fft.rfft2(kernel, self.overlap.shape).abs().square()
+        power = (
+            torch.fft.rfft2(mean_kernel(kernel).detach().to(self.power), self.overlap.shape)
+            .abs()
+            .square()
+        )
         smoothed = torch.fft.rfft2(torch.fft.irfft2(power) * self.overlap)
         return smoothed.real[self.band].clamp(min=1e-8)
+
+    def stopband(self, gain: Tensor) -> Tensor:
+        """Weights for a mean over the frequencies that ``gain`` removes, above all the lowest."""
+        weights = (self.radius + gain / self.radius / _STOPPED) ** -4
+        return weights / weights.sum()
 
 
 def spectrum_for(video: Tensor, kernel: Tensor) -> Spectrum | None:
     """On the CPU, and fine enough to show ``kernel``. None for frames under thrice its size."""
     extent = max(kernel.shape[-2:])
     side = min(fast_length(max(96, 5 * extent)), *(n // 2 * 2 for n in video.shape[-2:]))
-    if extent < 3 or side < max(64, 3 * extent) or video.is_meta:
+    if extent < 3 or side < max(64, 3 * extent):
         return None
     luma = video[:: math.ceil(len(video) / _MOST_FRAMES)].detach().mean(1).cpu().float()
     return Spectrum(luma, side)

@@ -1,6 +1,7 @@
 from functools import cache
 
 import pytest
+import torch
 from PIL import Image
 from torch.nn.functional import avg_pool2d
 
@@ -55,3 +56,14 @@ def test_blocks_count_as_noise_wherever_a_crop_leaves_their_grid(crop, tmp_path)
     coded = as_jpeg(blur(sharp(), "motion:11,30"), tmp_path, heavy=True)[..., crop:, crop:]
     assert estimate_noise(coded) < 0.005
     assert BlindDeblurrer(defocus=False).exposure(coded).noise > 0.02
+
+
+def test_a_heavily_coded_frame_is_not_taken_for_a_sharp_one(tmp_path):
+    blurred = blur(sharp(), "disk:4", noise=0.003)
+    clip = torch.cat([blurred, blurred, as_h264(blurred, tmp_path, heavy=True), sharp()])
+    is_unchanged = (Deblurrer("disk:4").restore(clip) == clip).flatten(1).all(1)
+    assert is_unchanged.tolist() == [False, False, False, True]
+
+
+def test_a_blank_frame_has_no_defocus():
+    assert not BlindDeblurrer().exposure(torch.full((1, 3, 96, 96), 0.5)).defocus.any()

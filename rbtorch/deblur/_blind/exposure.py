@@ -13,6 +13,7 @@ from rbtorch.deblur._noise import NOISE_AREA, estimate_noise
 from rbtorch.deblur._pairs import centre
 
 POOLED_FRAMES = 6  # either way
+_FLAT = 1e-4  # a blank frame shows no defocus
 _LEAST_SHOT = 3  # frames; a lone pair between breaks is of wild footage, and misleads
 
 
@@ -81,7 +82,7 @@ class ExposureEstimator(nn.Module):
             shutters = luma.new_full((len(luma),), known_shutter)
         lenses = self.defocus(torch.stack([defocus.defocus_features(frame) for frame in luma]))
         widths, disk_shares = defocus.decide_defocus(mean @ lenses)
-        widths = widths * finds_defocus
+        widths = widths * finds_defocus * (luma.flatten(1).std(1) > _FLAT)
         noise = [
             _noise(frame, small, shrink, width.item(), disk_share.item())
             for frame, small, width, disk_share in zip(video, luma, widths, disk_shares)

@@ -6,8 +6,10 @@ from rbtorch.deblur._blind.defocus import lens_kernel
 from rbtorch.deblur._blind.paths import streaks
 from rbtorch.deblur._blind.tracks import length
 from rbtorch.deblur._blind.views import FrameBlur
+from rbtorch.deblur._codec_noise import codec_step
 from rbtorch.deblur._deblurrer import LEAST_UNKNOWN_NOISE, Deblurrer
 from rbtorch.deblur._kernel_check import likely_scale
+from rbtorch.deblur._noise import estimate_noise
 from rbtorch.deblur._outliers import with_outliers, without_outliers
 
 _FULL_WIDTH = 0.8  # pixels; the estimate is narrower only while it fades in
@@ -36,4 +38,5 @@ class Lens(Deblurrer):
         noise = max(blur.noise.item(), LEAST_UNKNOWN_NOISE)
         filled, outliers = without_outliers(frame, space, noise)
         sharp = self._in_tiles(slice(None), filled, noise, space)
-        return with_outliers(sharp, frame, outliers) - frame
+        step = codec_step(noise, max(estimate_noise(frames), LEAST_UNKNOWN_NOISE))
+        return step * (with_outliers(sharp, frame, outliers) - frame)
