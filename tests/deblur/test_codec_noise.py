@@ -59,8 +59,9 @@ def test_blocks_count_as_noise_wherever_a_crop_leaves_their_grid(crop, tmp_path)
 
 
 def test_a_heavily_coded_frame_is_not_taken_for_a_sharp_one(tmp_path):
-    blurred = blur(sharp(), "disk:4", noise=0.003)
-    clip = torch.cat([blurred, blurred, as_h264(blurred, tmp_path, heavy=True), sharp()])
+    blurred = blur(sharp(), "disk:4")
+    key, predicted = (as_h264(blurred, tmp_path, heavy) for heavy in (False, True))
+    clip = torch.cat([key, key, predicted, sharp()])
     is_unchanged = (Deblurrer("disk:4").restore(clip) == clip).flatten(1).all(1)
     assert is_unchanged.tolist() == [False, False, False, True]
 
