@@ -222,3 +222,13 @@ def test_a_path_follows_a_tremor_that_a_straight_line_misses():
 def test_only_frames_of_one_shot_are_linked():
     clip = torch.cat([shaky()[1][:2], hand_held(corner=(60, 700), frames=1)[1]])
     assert track(clip.mean(1, True)).linked.tolist() == [[True, False], [False, True], [False] * 2]
+
+
+def test_a_streak_as_long_as_a_patch_still_improves():
+    streak, step = 65, 72
+    scene = interpolate(photograph()[None, :, 350:446, 60:460], scale_factor=2, mode="bicubic")[0]
+    sharp, blurred = (
+        torch.stack([picture[..., step * t : step * t + 384] for t in range(4)]).clamp(0, 1)
+        for picture in (scene[..., streak // 2 :], avg_pool2d(scene, (1, streak), 1))
+    )
+    assert gains(sharp, blurred, model(shutter=streak / step).restore(blurred)).min() > 0

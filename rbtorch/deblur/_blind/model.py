@@ -20,13 +20,13 @@ from rbtorch.deblur._blind.exposure import POOLED_FRAMES, Exposure, ExposureEsti
 from rbtorch.deblur._blind.lens import Lens, lens_share
 from rbtorch.deblur._blind.network import Combiner
 from rbtorch.deblur._blind.patches import PATCH
+from rbtorch.deblur._blind.pyramid import motion_change, padded
 from rbtorch.deblur._blind.tracks import Tracks, is_repeat, track
-from rbtorch.deblur._blind.views import FrameBlur, Views, views_of
+from rbtorch.deblur._blind.views import FrameBlur
 from rbtorch.deblur._blur import Blur
 from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._noise import require_noise
 
-_BLOCK = 16  # the network's coarsest cell
 _WINDOW_PIXELS, _WINDOW_FRAMES = 40_000_000, (4, 32)
 _WIDE_DEFOCUS = 0.85 * MOST_WIDTH  # such a picture loses nothing at half size
 
@@ -47,11 +47,6 @@ class _Survey(NamedTuple):
 
 def _shrunk(frames: Tensor, shrink: int) -> Tensor:
     return F.avg_pool2d(frames, shrink, ceil_mode=True) if shrink > 1 else frames
-
-
-def padded(frames: Tensor) -> Tensor:
-    below, right = (max(PATCH - side, -side % _BLOCK) for side in frames.shape[-2:])
-    return F.pad(frames, (0, right, 0, below), "replicate")
 
 
 class BlindDeblurrer(Filter):
@@ -150,9 +145,7 @@ class BlindDeblurrer(Filter):
         small, share = _shrunk(frames, shrink), lens_share(blur)
         change = share * self.lens.change(small, blur) if share else torch.zeros_like(small[:1])
         if share < 1:
-            views = Views(*(view[None] for view in views_of(padded(small), blur)))
-            height, width = small.shape[-2:]
-            change = change + (1 - share) * self.combiner(views)[..., :height, :width]
+            change = change + (1 - share) * motion_change(self.combiner, small, blur)
         if shrink > 1:
             change = F.interpolate(change, scale_factor=shrink, mode="bicubic")
         return change[0, :, : frames.shape[-2], : frames.shape[-1]]

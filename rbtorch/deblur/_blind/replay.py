@@ -11,8 +11,9 @@ from rbtorch._common.clips import mirrored
 from rbtorch.deblur._batches import Pair, PreparedData, seeded
 from rbtorch.deblur._blind.examples import Clip, analysed, example, random_crop, random_region
 from rbtorch.deblur._blind.exposure import Exposure
-from rbtorch.deblur._blind.model import BlindDeblurrer, padded
+from rbtorch.deblur._blind.model import BlindDeblurrer
 from rbtorch.deblur._blind.patches import path_transfer
+from rbtorch.deblur._blind.pyramid import padded
 from rbtorch.deblur._blind.views import Views, defocus_transfer, opponent_to_rgb
 from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._replay import replay_pictures

@@ -1,0 +1,59 @@
+"""A patch holds only a streak well under its own size, so longer ones are removed at half size."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from rbtorch.deblur._blind.network import Combiner
+from rbtorch.deblur._blind.patches import PATCH
+from rbtorch.deblur._blind.paths import PATH_CELL, streaks
+from rbtorch.deblur._blind.tracks import FLOW_CELL, length
+from rbtorch.deblur._blind.views import FrameBlur, Views, views_of
+from rbtorch.motion._warp import resize
+
+_BLOCK = 16  # the network's coarsest cell
+_LONG, _TOO_LONG = 16, 32  # pixels of streak, between which the half size takes over
+_REACH = 3  # cells of a path, over which a long streak disturbs its surroundings
+
+
+def padded(frames: Tensor) -> Tensor:
+    below, right = (max(PATCH - side, -side % _BLOCK) for side in frames.shape[-2:])
+    return F.pad(frames, (0, right, 0, below), "replicate")
+
+
+def _halved(blur: FrameBlur, size: torch.Size) -> FrameBlur:
+    """For frames of half the size, padded to ``size``."""
+
+    def halved(field: Tensor, cell: int) -> Tensor:
+        small = F.avg_pool2d(field.flatten(0, -3), 2) / 2
+        below, right = (side // cell - cells for side, cells in zip(size, small.shape[1:]))
+        return F.pad(small, (0, right, 0, below), "replicate").unflatten(0, field.shape[:-2])
+
+    return blur._replace(
+        paths=halved(blur.paths, PATH_CELL),
+        flows=halved(blur.flows, FLOW_CELL),
+        errors=halved(blur.errors, FLOW_CELL),
+        revision=blur.revision / 2,
+        defocus=blur.defocus / 2,
+        noise=blur.noise / 2,
+    )
+
+
+def _half_size_share(blur: FrameBlur) -> Tensor:
+    window = 2 * _REACH + 1
+    longest = F.max_pool2d(length(streaks(blur.paths[:1])), window, 1, _REACH)
+    extent = F.avg_pool2d(longest, window, 1, _REACH, count_include_pad=False)
+    return ((extent - _LONG) / (_TOO_LONG - _LONG)).clamp(0, 1)
+
+
+def motion_change(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor:
+    """``(1, 3, H, W)``, to the first of ``frames``. The others are the next and the previous."""
+    height, width = frames.shape[-2:]
+    frames, share = padded(frames), _half_size_share(blur)
+    change = combiner(Views(*(view[None] for view in views_of(frames, blur))))
+    if share.any() and min(height, width) >= 2 * PATCH:
+        small = F.avg_pool2d(frames, 2)
+        coarse = motion_change(combiner, small, _halved(blur, padded(small).shape[-2:]))
+        coarse = F.interpolate(coarse, scale_factor=2, mode="bicubic")
+        change = change.lerp(coarse, resize(share, change.shape[-2:]))
+    return change[..., :height, :width]
