@@ -12,7 +12,9 @@ from rbtorch.deblur._blind.views import FrameBlur, Views, views_of
 from rbtorch.motion._warp import resize
 
 _BLOCK = 16  # the network's coarsest cell
-_LONG, _TOO_LONG = 16, 32  # pixels of streak, between which the half size takes over
+# Ranges over which the half size takes over: by a streak's pixels, by the patches that such streaks
+# cover, and, for the whole frame, by the share of it that they cover.
+_LONG, _FEW_PATCHES, _MOST_OF_FRAME = (16, 32), (1, 2), (0.5, 0.7)
 _REACH = 3  # cells of a path, over which a long streak disturbs its surroundings
 
 
@@ -39,19 +41,28 @@ def _halved(blur: FrameBlur, size: torch.Size) -> FrameBlur:
     )
 
 
+def _ramp(value: Tensor, ends: tuple[float, float]) -> Tensor:
+    return ((value - ends[0]) / (ends[1] - ends[0])).clamp(0, 1)
+
+
 def _half_size_share(blur: FrameBlur) -> Tensor:
+    """It goes to all zeros or all ones early, since one size is then not computed."""
     window = 2 * _REACH + 1
     longest = F.max_pool2d(length(streaks(blur.paths[:1])), window, 1, _REACH)
     extent = F.avg_pool2d(longest, window, 1, _REACH, count_include_pad=False)
-    return ((extent - _LONG) / (_TOO_LONG - _LONG)).clamp(0, 1)
+    share = _ramp(extent, _LONG)
+    share = share * _ramp(share.sum() * (PATH_CELL / PATCH) ** 2, _FEW_PATCHES)
+    return 1 - (1 - share) * (1 - _ramp(share.mean(), _MOST_OF_FRAME))
 
 
 def motion_change(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor:
     """``(1, 3, H, W)``, to the first of ``frames``. The others are the next and the previous."""
     height, width = frames.shape[-2:]
-    frames, share = padded(frames), _half_size_share(blur)
-    change = combiner(Views(*(view[None] for view in views_of(frames, blur))))
-    if share.any() and min(height, width) >= 2 * PATCH:
+    frames, share = padded(frames), _half_size_share(blur) * (min(height, width) >= 2 * PATCH)
+    change = torch.zeros_like(frames[:1])
+    if (share < 1).any():
+        change = combiner(Views(*(view[None] for view in views_of(frames, blur))))
+    if share.any():
         small = F.avg_pool2d(frames, 2)
         coarse = motion_change(combiner, small, _halved(blur, padded(small).shape[-2:]))
         coarse = F.interpolate(coarse, scale_factor=2, mode="bicubic")
