@@ -45,12 +45,12 @@ def _ramp(value: Tensor, ends: tuple[float, float]) -> Tensor:
     return ((value - ends[0]) / (ends[1] - ends[0])).clamp(0, 1)
 
 
-def _half_size_share(blur: FrameBlur) -> Tensor:
+def half_size_share(paths: Tensor, size: torch.Size) -> Tensor:
     """It goes to all zeros or all ones early, since one size is then not computed."""
     window = 2 * _REACH + 1
-    longest = F.max_pool2d(length(streaks(blur.paths[:1])), window, 1, _REACH)
+    longest = F.max_pool2d(length(streaks(paths[None])), window, 1, _REACH)
     extent = F.avg_pool2d(longest, window, 1, _REACH, count_include_pad=False)
-    share = _ramp(extent, _LONG)
+    share = _ramp(extent, _LONG) * (min(size) >= 2 * PATCH)
     share = share * _ramp(share.sum() * (PATH_CELL / PATCH) ** 2, _FEW_PATCHES)
     return 1 - (1 - share) * (1 - _ramp(share.mean(), _MOST_OF_FRAME))
 
@@ -58,7 +58,7 @@ def _half_size_share(blur: FrameBlur) -> Tensor:
 def motion_change(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor:
     """``(1, 3, H, W)``, to the first of ``frames``. The others are the next and the previous."""
     height, width = frames.shape[-2:]
-    frames, share = padded(frames), _half_size_share(blur) * (min(height, width) >= 2 * PATCH)
+    frames, share = padded(frames), half_size_share(blur.paths[0], frames.shape[-2:])
     change = torch.zeros_like(frames[:1])
     if (share < 1).any():
         change = combiner(Views(*(view[None] for view in views_of(frames, blur))))

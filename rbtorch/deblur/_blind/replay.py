@@ -13,7 +13,7 @@ from rbtorch.deblur._blind.examples import Clip, analysed, example, random_crop,
 from rbtorch.deblur._blind.exposure import Exposure
 from rbtorch.deblur._blind.model import BlindDeblurrer
 from rbtorch.deblur._blind.patches import path_transfer
-from rbtorch.deblur._blind.pyramid import padded
+from rbtorch.deblur._blind.pyramid import half_size_share, padded
 from rbtorch.deblur._blind.views import Views, defocus_transfer, opponent_to_rgb
 from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._replay import replay_pictures
@@ -58,6 +58,12 @@ def _shaken_clip(picture: Tensor, exposure: Exposure) -> Clip:
     return analysed(sharp, blurred, Exposure(*(x.repeat(_SHAKEN_FRAMES) for x in exposure)))
 
 
+def _at_half_size(sharp: Tensor, blurred: Tensor, exposure: Exposure) -> Clip:
+    sharp, blurred = (as_bytes(padded(F.avg_pool2d(clip, 2))) for clip in (sharp, blurred))
+    halved = exposure._replace(defocus=exposure.defocus / 2, noise=exposure.noise / 2)
+    return analysed(sharp, blurred, halved)
+
+
 class _Combining(nn.Module):
     def __init__(self, model: BlindDeblurrer) -> None:
         super().__init__()
@@ -82,7 +88,10 @@ class BlindCrops(PreparedData):
             if not frames:
                 continue
             clip = analysed(as_bytes(padded(sharp)), as_bytes(padded(blurred)), exposure)
-            self.real += [(clip, frame) for frame in frames]
+            paths, size = clip["paths"].float(), sharp.shape[-2:]
+            shares = [half_size_share(paths[frame], size).mean().item() for frame in frames]
+            half = _at_half_size(sharp, blurred, exposure) if any(shares) else clip
+            self.real += [(clip, half, frame, share) for frame, share in zip(frames, shares)]
             pictures = replay_pictures(sharp)
             with seeded(number, "shaken"):
                 for _ in range(-(-_SHAKEN_CLIPS // len(pairs))):
@@ -96,7 +105,7 @@ class BlindCrops(PreparedData):
             raise ValueError(
                 "the blind filter finds no blur in the pair, so it has nothing to learn"
             )
-        clips = [clip for clip, _ in self.real] + self.shaken
+        clips = [half for _, half, *_ in self.real] + self.shaken
         self.side = min(_CROP, *(min(clip["sharp"].shape[-2:]) for clip in clips))
 
     def __len__(self) -> int:
@@ -104,7 +113,9 @@ class BlindCrops(PreparedData):
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         """Several crops of one frame: sharp, blurred, and each view."""
-        clip, frame = self.real[index]
+        clip, half, frame, share = self.real[index]
+        if share and chance(share):  # each size as often as the filter uses it
+            clip = half
         if not chance(_REAL_SHARE):
             clip, frame = self.shaken[pick(len(self.shaken))], pick(_SHAKEN_FRAMES)
         views, target = example(
