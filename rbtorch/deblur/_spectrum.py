@@ -45,11 +45,8 @@ class Spectrum:
 
     def gain(self, kernel: Tensor) -> Tensor:
         """The share of the power that ``kernel`` passes."""
-        power = (
-            torch.fft.rfft2(mean_kernel(kernel).detach().to(self.power), self.overlap.shape)
-            .abs()
-            .square()
-        )
+        taps = mean_kernel(kernel).detach().to(self.power)
+        power = torch.fft.rfft2(taps, self.overlap.shape).abs().square()
         smoothed = torch.fft.rfft2(torch.fft.irfft2(power) * self.overlap)
         return smoothed.real[self.band].clamp(min=1e-8)
 
