@@ -42,6 +42,23 @@ def gains(setting: Setting, clips: dict[str, Tensor]) -> None:
     setting.table("blind-gain", ("dB gained", *clips, "mean", "mean, `--fast`"), rows)
 
 
+def fine_tuning(setting: Setting, clips: dict[str, Tensor]) -> None:
+    """Tuned on the first two thirds of the first clip, and scored on the last third of each."""
+    pairs = [torch.stack(expose(clip, *EXPOSURES["full shutter"])) for clip in clips.values()]
+    seen, unseen = zip(*(pair.tensor_split([2 * pair.shape[1] // 3], 1) for pair in pairs))
+    steps, shutter = (1, 1.0) if setting.tiny else (800, None)  # a tiny clip may show no blur
+    shipped = rb.deblur.BlindDeblurrer(shutter=shutter)
+    tuned = rb.deblur.finetune(shipped, *seen[0], steps=steps).filter
+    rows = [
+        (
+            name,
+            *(f"{rb.video.psnr(sharp, model.restore(blurred)):.2f}" for sharp, blurred in unseen),
+        )
+        for name, model in (("shipped", shipped), (f"{steps} steps", tuned))
+    ]
+    setting.table("blind-finetune", ("PSNR, dB", *clips), rows)
+
+
 def speed(setting: Setting) -> None:
     """The shutter is given, so that no frame is passed over as sharp."""
     clip, rows = setting.frames(0, 32), []
@@ -57,6 +74,8 @@ def run(setting: Setting) -> None:
     speed(setting)
     paths = setting.clips[:1] if setting.tiny else setting.high_rate
     if paths:
-        count = _FRAME * (2 if setting.tiny else 12)
+        count = _FRAME * (5 if setting.tiny else 12)
         names = (setting.plain(path.stem) for path in paths)
-        gains(setting, {n: rb.video.read(p, count=count).frames for n, p in zip(names, paths)})
+        clips = {n: rb.video.read(p, count=count).frames for n, p in zip(names, paths)}
+        gains(setting, clips)
+        fine_tuning(setting, clips)

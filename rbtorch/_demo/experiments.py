@@ -13,7 +13,7 @@ from rbtorch._common.files import StrPath, atomic_output, check_output
 from rbtorch._demo.footage import Excerpt, load_excerpt
 from rbtorch.color import from_rgb, to_rgb
 from rbtorch.deblur._batches import seeded
-from rbtorch.deblur._blind.replay import shaken
+from rbtorch.deblur._blind.filming import shaken
 from rbtorch.deblur._fit import fit_paper, fit_uniform
 from rbtorch.deblur._pairs import informative_pair
 

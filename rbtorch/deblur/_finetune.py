@@ -28,7 +28,7 @@ from rbtorch.deblur._train import TrainResult, train
 _VALIDATION_SIZE = 320, 512
 _DEFAULTS: dict[type[Filter], dict[str, Any]] = {
     Deblurrer: {"pull": 1.0},
-    BlindDeblurrer: {"pull": 5.0, "average": True},
+    BlindDeblurrer: {"lr": 1e-3, "pull": 5.0, "average": True},
 }
 
 
@@ -77,9 +77,9 @@ def finetune(
     :class:`BlindDeblurrer` also train on generated scenes, as this camera would record them.
 
     Args:
-        options: the keywords of :func:`train`, such as ``steps`` or ``minutes``. Here ``pull``
-            is by default 1 for a :class:`Deblurrer`, and 5 for a :class:`BlindDeblurrer`, whose
-            weights are also averaged.
+        options: the keywords of :func:`train`, such as ``steps`` or ``minutes``. The defaults
+            differ: ``pull=1`` for a :class:`Deblurrer`, and ``lr=1e-3, pull=5, average=True`` for
+            a :class:`BlindDeblurrer`.
 
     Example:
         >>> sharp = rb.video.read(rb.video.sample("carphone_pristine"), count=3).frames

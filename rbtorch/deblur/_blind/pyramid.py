@@ -23,7 +23,7 @@ def padded(frames: Tensor) -> Tensor:
     return F.pad(frames, (0, right, 0, below), "replicate")
 
 
-def _halved(blur: FrameBlur, size: torch.Size) -> FrameBlur:
+def halved_blur(blur: FrameBlur, size: torch.Size) -> FrameBlur:
     """For frames of half the size, padded to ``size``."""
 
     def halved(field: Tensor, cell: int) -> Tensor:
@@ -64,7 +64,7 @@ def motion_change(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor
         change = combiner(Views(*(view[None] for view in views_of(frames, blur))))
     if share.any():
         small = F.avg_pool2d(frames, 2)
-        coarse = motion_change(combiner, small, _halved(blur, padded(small).shape[-2:]))
+        coarse = motion_change(combiner, small, halved_blur(blur, padded(small).shape[-2:]))
         coarse = F.interpolate(coarse, scale_factor=2, mode="bicubic")
         change = change.lerp(coarse, resize(share, change.shape[-2:]))
     return change[..., :height, :width]
