@@ -76,8 +76,9 @@ def peer(frames: Tensor, name: str, scratch: Path) -> Iterator[Point]:
         with av.open(str(scratch / "peer.mkv"), "w") as container:
             stream = container.add_stream(codec, rate=25, options=options)
             assert isinstance(stream, av.VideoStream)
-            stream.height, stream.width, stream.pix_fmt = *arrays.shape[1:3], layout
-            stream.thread_count = 1  # slices for threads would cost bytes
+            context = stream.codec_context
+            context.height, context.width, context.pix_fmt = *arrays.shape[1:3], layout
+            context.thread_count = 1  # slices for threads would cost bytes
             for picture in [*pictures, None]:
                 container.mux(stream.encode(picture))
         size = (scratch / "peer.mkv").stat().st_size

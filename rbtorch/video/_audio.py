@@ -126,7 +126,8 @@ class _Reencoding:
     def __init__(self, output: OutputContainer, layout: str, origin: Fraction) -> None:
         stream = output.add_stream(_SUPPORT[output.format.name].encoder, rate=_RATE, layout=layout)
         assert isinstance(stream, av.AudioStream)
-        stream.bit_rate = _BITS_A_CHANNEL * stream.channels
+        self.layout = stream.codec_context.layout
+        stream.codec_context.bit_rate = _BITS_A_CHANNEL * self.layout.nb_channels
         self.output, self.stream, self.origin, self.written = output, stream, origin, 0
         self.form: object = None
         self.resampler = av.AudioResampler("flt", layout, _RATE)
@@ -138,7 +139,7 @@ class _Reencoding:
 
     def add_silence(self, samples: int) -> None:
         for start in range(0, samples, _RATE):
-            frame = av.AudioFrame("flt", self.stream.layout, min(_RATE, samples - start))
+            frame = av.AudioFrame("flt", self.layout, min(_RATE, samples - start))
             frame.planes[0].update(bytes(frame.planes[0].buffer_size))
             frame.sample_rate = _RATE
             self._encode(frame)
@@ -157,10 +158,7 @@ class _Reencoding:
                 self.add_silence(round(-early * _RATE))
             form = frame.format.name, frame.layout.name, frame.sample_rate
             if form != self.form:
-                self.form, self.resampler = (
-                    form,
-                    av.AudioResampler("flt", self.stream.layout, _RATE),
-                )
+                self.form, self.resampler = form, av.AudioResampler("flt", self.layout, _RATE)
             frame.pts = None
             for converted in self.resampler.resample(frame):
                 self._encode(converted)
@@ -239,7 +237,7 @@ class AudioCopier:
             "stereo",
         )
         writer = _Reencoding(self._output, next(filter(encodes, layouts)), self._origin)
-        if writer.stream.channels < survey.layout.nb_channels:
+        if writer.layout.nb_channels < survey.layout.nb_channels:
             self._warn(f"the sound's {survey.layout.nb_channels} channels are mixed down to two")
         return writer
 

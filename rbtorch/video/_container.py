@@ -1,6 +1,7 @@
 """Opening a video file with FFmpeg, and saying plainly why that fails."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
@@ -23,6 +24,17 @@ def local_url(path: Path) -> str:
 
 
 @contextmanager
+def _taken_literally(url: str) -> Iterator[dict[str, str]]:
+    """The options without which FFmpeg reads a picture named ``a%d.jpg`` as a numbered series."""
+    if "%" not in url:
+        yield {}
+        return
+    with warnings.catch_warnings():  # PyAV 19 warns whenever the file is not such a picture
+        warnings.filterwarnings("ignore", "The demuxer did not use")
+        yield {"pattern_type": "none"}
+
+
+@contextmanager
 def open_input(path: Path) -> Iterator[InputContainer]:
     with path.open("rb") as file:
         head = file.read(1024).lstrip(b"\xef\xbb\xbf \r\n")
@@ -35,14 +47,15 @@ def open_input(path: Path) -> Iterator[InputContainer]:
     if hasattr(InputContainer, "metadata_errors"):
         lenient["metadata_errors"] = "replace"
     try:
-        container = av.open(
-            local_url(path),
-            "r",
-            # The whitelist also binds whatever the file refers to.
-            container_options={"protocol_whitelist": "file", "pattern_type": "none"},
-            options={"max_pixels": str(2 * MAX_PIXELS)},  # FFmpeg counts the rows' padding too
-            **lenient,
-        )
+        with _taken_literally(url := local_url(path)) as literal:
+            container = av.open(
+                url,
+                "r",
+                # The whitelist also binds whatever the file refers to.
+                container_options={"protocol_whitelist": "file", **literal},
+                options={"max_pixels": str(2 * MAX_PIXELS)},  # FFmpeg counts the rows' padding too
+                **lenient,
+            )
     except av.FFmpegError as error:
         raise ValueError(
             f"{path}: not a video file, or a truncated or damaged one ({error.strerror})"

@@ -69,7 +69,7 @@ class VideoFile:
             truncated = is_truncated(self.path)
             if truncated and stop is None:
                 raise self._damage("")
-            stream.thread_type = "AUTO"
+            stream.codec_context.thread_type = "AUTO"
             clock = _Clock(container, stream, _rate(self.path, stream))
             for index, frame in enumerate(self._decode(container, stream)):
                 size, time = (frame.height, frame.width), clock.tick(frame)
@@ -143,7 +143,7 @@ class _Clock:
         self.origin, self.period = start_time(container), 1 / rate
         # AVI has only decoding times, which B-frames put out of order.
         self.is_avi = container.format.name == "avi"
-        self.trusted = not (self.is_avi and stream.has_b_frames)
+        self.trusted = not (self.is_avi and stream.codec_context.has_b_frames)
         self.previous: Fraction | None = None
 
     def tick(self, frame: av.VideoFrame) -> Fraction:

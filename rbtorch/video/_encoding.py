@@ -120,9 +120,9 @@ class VideoEncoder:
             source = _yuv.ten_bit_frame(pixels, self._matrix, self._color.full_range)
         picture = self._reformatter.reformat(
             source,
-            format=self._stream.pix_fmt,
+            format=self._stream.codec_context.pix_fmt,
             dst_colorspace=_MATRICES[self._matrix],
-            dst_color_range=self._stream.color_range,
+            dst_color_range=self._stream.codec_context.color_range,
             interpolation=_EXACT,
             threads=1,
         )

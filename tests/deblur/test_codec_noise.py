@@ -16,7 +16,8 @@ sharp = cache(lambda: avg_pool2d(photograph()[None, :, 300:684, 100:612], 2))
 
 def as_h264(frames, folder, heavy):
     def coarse(stream):
-        stream.options, stream.bit_rate = {"crf": "23" if heavy else "14"}, 0
+        context = stream.codec_context
+        context.options, context.bit_rate = {"crf": "23" if heavy else "14"}, 0
 
     return read(make(folder / "coded.mp4", frames, prepare=coarse)).frames
 

@@ -30,11 +30,13 @@ def as_arrays(frames):
 def make(path, frames, codec="libx264", pix_fmt="yuv420p", *, times=None, audio=None, **settings):
     """``times`` are in milliseconds, ``audio`` names a codec, and ``prepare`` edits the stream."""
     with av.open(f"file:{path}", "w", container_options=settings.get("options", {})) as container:
-        stream = container.add_stream(codec, rate=25, options={"crf": "4"})
-        stream.height, stream.width = frames.shape[2:]
-        stream.pix_fmt, stream.bit_rate = pix_fmt, 2_000_000
+        quality = {"crf": "4"} if codec.startswith("lib") else {}
+        stream = container.add_stream(codec, rate=25, options=quality)
+        context = stream.codec_context
+        context.height, context.width = frames.shape[2:]
+        context.pix_fmt, context.bit_rate = pix_fmt, 2_000_000
         if times:
-            stream.codec_context.time_base = Fraction(1, 1000)
+            context.time_base = Fraction(1, 1000)
         settings.get("prepare", lambda stream: None)(stream)
         sound = audio and container.add_stream(audio, rate=48000, layout="mono")
         for index, pixels in enumerate(as_arrays(frames)):
@@ -71,8 +73,8 @@ def make_flat(path, levels, pix_fmt, size=(16, 16), **tags):
     """One lossless frame for each (Y, U, V) in ``levels``."""
     with av.open(str(path), "w") as container:
         stream = container.add_stream("ffv1", rate=25)
-        stream.height, stream.width = size
-        stream.pix_fmt = pix_fmt
+        context = stream.codec_context
+        context.height, context.width, context.pix_fmt = *size, pix_fmt
         for values in levels:
             frame = av.VideoFrame(size[1], size[0], pix_fmt)
             for plane, value in zip(frame.planes, values):

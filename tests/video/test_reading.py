@@ -9,6 +9,7 @@ import torch
 from PIL import Image
 
 from rbtorch import video
+from rbtorch.video._container import open_input
 from tests.processes import finish, start
 from tests.video.files import as_arrays, make, make_flat, ramp, yuv_levels
 
@@ -212,3 +213,11 @@ print(len(rb.video.read(path, count=2).frames))
 def test_stopping_early_never_deadlocks_with_pyav_logging_on():
     """A fault of PyAV 18.0; later versions pass without our guard."""
     assert finish(start("-c", STOP_WHILE_THREADS_LOG)).split()[-1] == "2"
+
+
+@pytest.mark.parametrize("name", ["a%d.jpg", "a[1].jpg", "a{1,2}.jpg"])
+def test_ffmpeg_never_takes_a_name_for_a_pattern(tmp_path, name):
+    Image.new("RGB", (16, 8)).save(tmp_path / "a1.jpg")
+    Image.new("RGB", (48, 8)).save(tmp_path / name)
+    with open_input(tmp_path / name) as container:
+        assert [frame.width for frame in container.decode(video=0)] == [48]

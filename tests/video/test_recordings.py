@@ -42,7 +42,7 @@ def test_untagged_video_is_read_as_players_show_it_and_stays_untagged(size, matr
 
 def test_interlaced_video_is_warned_of(tmp_path):
     def prepare(stream):
-        stream.options["x264-params"] = "tff=1"
+        stream.codec_context.options["x264-params"] = "tff=1"
 
     with pytest.warns(UserWarning, match="interlaced"):
         video.transform(
@@ -71,7 +71,9 @@ def recording(path, codec="aac", rate=48000, layout="mono", start=0.0, edit=None
         file.mux(pictures.encode())
         times = np.arange(round(start * rate), rate) / rate
         wave = np.float32(np.sin(2500 * times) * (0.02 + 0.8 * (abs(times - 0.7) < 0.005)))
-        frame = av.AudioFrame.from_ndarray(np.stack([wave] * sound.channels), "fltp", layout)
+        frame = av.AudioFrame.from_ndarray(
+            np.stack([wave] * sound.codec_context.channels), "fltp", layout
+        )
         frame.sample_rate, frame.pts, frame.time_base = rate, round(start * rate), Fraction(1, rate)
         packets = [*sound.encode(frame), *sound.encode()]
         file.mux(edit(packets) if edit else packets)

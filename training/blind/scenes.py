@@ -271,7 +271,7 @@ def _as_h264(frames: Tensor, quality: int) -> Tensor:
     with av.open(file, "w", "h264") as container:
         options = {"crf": f"{quality}", "preset": ("veryfast", "medium")[pick(2)], "threads": "1"}
         stream = container.add_stream("libx264", rate=30, options=options)
-        stream.height, stream.width = frames.shape[2:]
+        stream.codec_context.height, stream.codec_context.width = frames.shape[2:]
         for pixels in frames.movedim(1, -1).contiguous().numpy():
             container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, format="rgb24")))
         container.mux(stream.encode())
