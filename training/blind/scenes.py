@@ -197,6 +197,20 @@ def _traffic(pictures: list[Tensor], size: tuple[int, int], linear: bool) -> lis
     return [back, front]
 
 
+def _pan(pictures: list[Tensor], size: tuple[int, int], linear: bool) -> list[_Layer]:
+    """A steady pan, often along the picture's own lines. No frame is sharper than the next."""
+    speed = log_uniform(4, 64)
+    angle = math.pi / 2 * (pick(4) + (0.03 * torch.randn(()).item() if pick(2) else uniform(0, 1)))
+    velocity = speed * torch.tensor([math.cos(angle), math.sin(angle), 0])
+    hand, units = _wander(0, speed * log_uniform(0.002, 0.1), 3), torch.tensor([1, 1, 3e-4])
+    image = texture(pictures, max(size) + 64, uniform(0.3, 1.2) * chance(0.4), linear)
+    own_speed = speed * log_uniform(0.02, 1)
+    layer = _layer(image, size, lambda t: velocity * t + hand(t) * units, own_speed, False)
+    if chance(0.25):
+        layer.texture = _grained(image, layer, log_uniform(1, 6))
+    return [layer]
+
+
 def _layers(
     pictures: list[Tensor], size: tuple[int, int], linear: bool, calm: bool
 ) -> list[_Layer]:
@@ -311,10 +325,14 @@ def compressed(frames: Tensor) -> Tensor:
 def random_scene(pictures: list[Tensor], frames: int, size: tuple[int, int]) -> Scene:
     linear, defocus = chance(0.55), log_uniform(1, 4) * chance(0.13)
     shutter = uniform(0, 0.15) if chance(0.4 if defocus else 0.05) else min(1, uniform(0.2, 1.2))
+    if is_pan := not defocus and chance(0.3):  # as from a tripod or a car, often in daylight
+        shutter = min(1, uniform(0, 1.05))
     # Published sets average a few high-rate frames, and call the middle one sharp.
     steps = max(1, 2 * round(shutter * uniform(2.5, 5) - 0.5) + 1) if chance(0.25) else None
-    if not defocus and chance(0.14):
+    if not (defocus or is_pan) and chance(0.2):
         layers = _traffic(pictures, size, linear)
+    elif is_pan:
+        layers = _pan(pictures, size, linear)
     else:
         layers = _layers(pictures, size, linear, calm=bool(defocus) and chance(0.7))
     times = [t - (frames - 1) / 2 for t in range(frames)]

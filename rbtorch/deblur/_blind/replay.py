@@ -78,8 +78,10 @@ class BlindCrops(PreparedData):
                     like_that = Exposure(*(x[like] for x in exposure))
                     self.shaken.append(_shaken_clip(pictures, like_that))
         if not self.real:
+            is_short = all(len(sharp) < 2 for sharp, _ in pairs)
             raise ValueError(
                 "the blind filter finds no blur in the pair, so it has nothing to learn"
+                + "; it needs three frames, two to see motion and one to validate" * is_short
             )
         clips = [half for _, half, *_ in self.real] + self.shaken
         self.side = min(_CROP, *(min(clip["sharp"].shape[-2:]) for clip in clips))

@@ -10,17 +10,19 @@ from torch.nn import functional as F
 
 from rbtorch.deblur._blind import patches
 from rbtorch.deblur._blind.paths import PATH_CELL, interpolate_paths, streaks
+from rbtorch.deblur._blind.strips import STRIP_FEATURES, cut_strips, strip_features
 from rbtorch.deblur._blind.tracks import FLOW_CELL, Tracks, length
 from rbtorch.motion import warp
 
 CANDIDATES = 12  # shutters of 0, 0.1, ..., 1.1
+_WITHIN_CANDIDATE = (-0.04, -0.02, 0, 0.02, 0.04)
 _PATCHES = 12  # at each of two sizes
 _NOMINAL_SHUTTER = 0.7
 _LEAST_SPEED = 0.5  # pixels a frame
 _CONTRAST, _MOST_GAIN = 0.16, 10
 _BANDS = ((0.15, 0.5), (0.5, 1.1), (1.1, 2.2))  # radians a pixel
 _RINGS = 6
-_FEATURES = 4 * len(_BANDS) + 2 * _RINGS + 7
+_FEATURES = 4 * len(_BANDS) + 2 * _RINGS + 7 + STRIP_FEATURES
 LABEL_WIDTH = 0.05  # of the bell on which the estimator was trained
 _IGNORED, _TRUSTED = 0.17, 0.27  # between these shutters, deblurring fades in
 
@@ -97,11 +99,15 @@ def _pair_features(
         torch.full_like(speed, shrink - 1.5),
     ]
     shutters = candidates(own)[:, None].expand(_PATCHES, -1, -1)
+    strips = cut_strips(luma[0], corners.flip(1).to(own) + patches.PATCH / 2, own)
     features = [
         _scores((powers + 1e-7).log(), torch.stack([own, following]) / shrink),
         torch.cat(of_patch, 1)[:, None].expand(-1, CANDIDATES, -1),
         2 * shutters - 1,
         (shutters * speed[:, None] / shrink).log1p() - 1,
+        strip_features(
+            strips, (shutters + own.new_tensor(_WITHIN_CANDIDATE)) * speed[:, None] / shrink
+        ),
     ]
     _, first_of_each = corners.unique(dim=0, return_inverse=True)
     is_new = torch.arange(_PATCHES, device=corners.device) <= first_of_each.max()
