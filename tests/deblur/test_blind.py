@@ -224,11 +224,27 @@ def test_only_frames_of_one_shot_are_linked():
     assert track(clip.mean(1, True)).linked.tolist() == [[True, False], [False, True], [False] * 2]
 
 
-def test_a_streak_as_long_as_a_patch_still_improves():
-    streak, step = 65, 72
-    scene = interpolate(photograph()[None, :, 350:446, 60:460], scale_factor=2, mode="bicubic")[0]
-    sharp, blurred = (
-        torch.stack([picture[..., step * t : step * t + 384] for t in range(4)]).clamp(0, 1)
+def panned(scene, streak, step, width, frames=4):
+    """A steady pan along the rows, with a streak of an odd number of pixels."""
+    return [
+        torch.stack([picture[..., step * t : step * t + width] for t in range(frames)]).clamp(0, 1)
         for picture in (scene[..., streak // 2 :], avg_pool2d(scene, (1, streak), 1))
-    )
-    assert gains(sharp, blurred, model(shutter=streak / step).restore(blurred)).min() > 0
+    ]
+
+
+def test_a_streak_as_long_as_a_patch_still_improves():
+    scene = interpolate(photograph()[None, :, 350:446, 60:460], scale_factor=2, mode="bicubic")[0]
+    sharp, blurred = panned(scene, 65, 72, 384)
+    assert gains(sharp, blurred, model(shutter=65 / 72).restore(blurred)).min() > 0
+
+
+@pytest.mark.parametrize(("streak", "step"), [(1, 24), (11, 24), (19, 24), (17, 40)])
+def test_the_shutter_of_a_steady_pan_along_the_scenes_lines_is_found(streak, step):
+    stretched = interpolate(photograph()[None, :, 330:458, 60:260], (128, 400), mode="bicubic")[0]
+    blurred = (255 * panned(stretched, streak, step, 224)[1]).round() / 255
+    assert (model().exposure(blurred).shutter - streak / step).abs().max() < 0.08
+
+
+def test_a_streak_across_half_of_a_small_frame_is_left_alone():
+    _, blurred = panned(photograph()[:, 350:400, 60:260], 25, 25, 70)
+    assert psnr(blurred, model(shutter=1.0).restore(blurred)) > 50

@@ -98,3 +98,8 @@ def test_bad_training_data_is_named():
         train(model, [(sharp[:1], blurred)], [(sharp, blurred)], steps=1)
     with pytest.raises(TypeError, match=r"validation\[0\] must be a"):
         train(model, [(sharp, blurred)], (sharp, blurred), steps=1)
+
+
+def test_a_pair_too_short_to_show_motion_is_refused_by_that_cause():
+    with pytest.raises(ValueError, match="needs three frames"):
+        finetune(BlindDeblurrer(defocus=False), *hand_held(frames=2, size=(64, 64)), steps=1)

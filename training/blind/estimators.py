@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 from rbtorch.deblur._blind import defocus, shutter
 from rbtorch.deblur._blind.tracks import track
-from rbtorch.deblur._scenes import log_uniform, pick
+from rbtorch.deblur._scenes import chance, log_uniform, pick
 from training.blind.stills import is_in_focus, random_stills
 
 Example = tuple[Tensor, Tensor]  # features, and the probability of each class
@@ -30,6 +30,11 @@ def _defocus_label(width: float, disk_share: float) -> Tensor:
     return torch.cat([torch.zeros(1), (1 - disk_share) * widths, disk_share * widths])
 
 
+def _underexposed(luma: Tensor) -> Tensor:
+    """Once its contrast is stretched, such a clip has more noise than any other."""
+    return log_uniform(0.1, 0.5) * luma + log_uniform(0.001, 0.005) * torch.randn(luma.shape)
+
+
 def clip_examples(path: Path) -> tuple[Example, list[Example]]:
     """One example for the shutter, and two for the defocus if the scene is in focus."""
     clip = load_file(path)
@@ -37,7 +42,8 @@ def clip_examples(path: Path) -> tuple[Example, list[Example]]:
         (clip["blurred"] / 255).mean(1, True),
         clip["truth"].tolist(),
     )
-    features = torch.cat(shutter.shutter_features(luma, track(luma)))
+    seen = _underexposed(luma) if chance(0.4) else luma
+    features = torch.cat(shutter.shutter_features(seen, track(seen)))
     frames = [
         (defocus.defocus_features(luma[t]), _defocus_label(width, disk_share)) for t in (0, 4)
     ]

@@ -46,7 +46,7 @@ class Config:
     batch_size: int = 4
     lr: float = 0.006
     stills: int = 2000
-    estimator_steps: int = 4000
+    estimator_steps: int = 10000
     seed: int = 0
     device: str = "cpu"
 

@@ -15,6 +15,7 @@ _BLOCK = 16  # the network's coarsest cell
 # Ranges over which the half size takes over: by a streak's pixels, by the patches that such streaks
 # cover, and, for the whole frame, by the share of it that they cover.
 _LONG, _FEW_PATCHES, _MOST_OF_FRAME = (16, 32), (1, 2), (0.5, 0.7)
+_HOPELESS = (0.25, 0.4)  # of the frame's side; such a streak brings in too much from outside
 _REACH = 3  # cells of a path, over which a long streak disturbs its surroundings
 
 
@@ -45,26 +46,36 @@ def _ramp(value: Tensor, ends: tuple[float, float]) -> Tensor:
     return ((value - ends[0]) / (ends[1] - ends[0])).clamp(0, 1)
 
 
-def half_size_share(paths: Tensor, size: torch.Size) -> Tensor:
-    """It goes to all zeros or all ones early, since one size is then not computed."""
+def _nearby_streak(paths: Tensor) -> Tensor:
     window = 2 * _REACH + 1
     longest = F.max_pool2d(length(streaks(paths[None])), window, 1, _REACH)
-    extent = F.avg_pool2d(longest, window, 1, _REACH, count_include_pad=False)
-    share = _ramp(extent, _LONG) * (min(size) >= 2 * PATCH)
+    return F.avg_pool2d(longest, window, 1, _REACH, count_include_pad=False)
+
+
+def half_size_share(paths: Tensor) -> Tensor:
+    """It goes to all zeros or all ones early, since one size is then not computed."""
+    share = _ramp(_nearby_streak(paths), _LONG)
     share = share * _ramp(share.sum() * (PATH_CELL / PATCH) ** 2, _FEW_PATCHES)
     return 1 - (1 - share) * (1 - _ramp(share.mean(), _MOST_OF_FRAME))
 
 
-def motion_change(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor:
-    """``(1, 3, H, W)``, to the first of ``frames``. The others are the next and the previous."""
+def _blended(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor:
     height, width = frames.shape[-2:]
-    frames, share = padded(frames), half_size_share(blur.paths[0], frames.shape[-2:])
+    frames, share = padded(frames), half_size_share(blur.paths[0])
     change = torch.zeros_like(frames[:1])
     if (share < 1).any():
         change = combiner(Views(*(view[None] for view in views_of(frames, blur))))
     if share.any():
         small = F.avg_pool2d(frames, 2)
-        coarse = motion_change(combiner, small, halved_blur(blur, padded(small).shape[-2:]))
+        coarse = _blended(combiner, small, halved_blur(blur, padded(small).shape[-2:]))
         coarse = F.interpolate(coarse, scale_factor=2, mode="bicubic")
         change = change.lerp(coarse, resize(share, change.shape[-2:]))
     return change[..., :height, :width]
+
+
+def motion_change(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor:
+    """``(1, 3, H, W)``, to the first of ``frames``. The others are the next and the previous."""
+    height, width = frames.shape[-2:]
+    trust = 1 - _ramp(_nearby_streak(blur.paths[0]) / (height * width) ** 0.5, _HOPELESS)
+    trust = F.interpolate(trust, scale_factor=PATH_CELL, mode="bilinear")
+    return _blended(combiner, frames, blur) * trust[..., :height, :width]

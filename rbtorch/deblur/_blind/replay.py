@@ -68,7 +68,7 @@ class BlindCrops(PreparedData):
                 continue
             clip = analysed(as_bytes(padded(sharp)), as_bytes(padded(blurred)), exposure)
             paths, size = clip["paths"].float(), sharp.shape[-2:]
-            shares = [half_size_share(paths[frame], size).mean().item() for frame in frames]
+            shares = [half_size_share(paths[frame]).mean().item() for frame in frames]
             half = _at_half_size(clip) if min(size) >= 2 * _CROP or any(shares) else clip
             self.real += [(clip, half, frame, share) for frame, share in zip(frames, shares)]
             pictures = replay_pictures(sharp)

@@ -15,7 +15,7 @@ STRIP_FEATURES = 2 * len(_CUTOFFS) + 3
 
 
 def cut_strips(luma: Tensor, centres: Tensor, velocities: Tensor) -> Tensor:
-    """``(count, rows, length)`` from ``luma`` ``(1, H, W)``. Both vectors are ``(count, 2)``, x first."""
+    """``(count, rows, length)`` from ``(1, H, W)``. Both vectors are ``(count, 2)``, x first."""
     along = F.normalize(velocities, dim=1)[:, None, None]
     across = along.flip(-1) * along.new_tensor([-1, 1])
     rows, steps = ((torch.arange(n).to(luma) - (n - 1) / 2)[:, None] for n in (_ROWS, _LENGTH))
@@ -55,7 +55,7 @@ def strip_features(strips: Tensor, lengths: Tensor) -> Tensor:
     power = spectra.real.square() + spectra.imag.square()
     power = (power / (power.mean(-1, True) + 1e-6).sqrt()).mean(1)  # no one edge outweighs the rest
     dips = _at(_cepstra(power), lengths).clamp(-8, 8) / 3
-    # Through a slope's autocorrelation and steepness, an edge shows the widest that a streak can be.
+    # No streak is wider than the sharpest edge, which the slopes and their correlation show.
     correlation = torch.fft.irfft(power)[:, None, : _LENGTH // 2]
     correlation = correlation / (correlation[..., :3].abs().sum(-1, True) + 1e-9)
     steepness = (strips[..., 2:] - strips[..., :-2]).abs().amax(-1) / 2
