@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from rbtorch.deblur._blind import patches
+
 _ROWS, _ROW_SPACING, _LENGTH = 32, 2, 128
 _CUTOFFS = (0.6, 1.2, 2.4)  # radians a pixel; the noise decides which of them shows the most
-_LEAST_LAG = 3  # pixels; nearer, the cepstrum is the scene's own
+_LEAST_LAG = 6  # pixels; nearer, the cepstrum is the scene's own
 STRIP_FEATURES = 2 * len(_CUTOFFS) + 3
 
 
@@ -40,7 +42,7 @@ def _cepstra(power: Tensor) -> Tensor:
     log_power = (power + 1e-9).log()[:, None]
     mean = (log_power * weights).sum(-1, True) / weights.sum(-1, True)
     cepstra = torch.fft.irfft((log_power - mean) * weights)[..., : _LENGTH // 2]
-    return cepstra / (cepstra[..., 2 * _LEAST_LAG :].std(-1, keepdim=True) + 1e-4)
+    return cepstra / (cepstra[..., _LEAST_LAG:].std(-1, keepdim=True) + 1e-4)
 
 
 def strip_features(strips: Tensor, lengths: Tensor) -> Tensor:
@@ -51,8 +53,7 @@ def strip_features(strips: Tensor, lengths: Tensor) -> Tensor:
     """
     slopes, middle = strips.diff(), lengths.mean(-1)
     window = torch.hann_window(_LENGTH - 1, periodic=False).to(strips).sqrt()
-    spectra = torch.fft.rfft(slopes * window, 2 * _LENGTH)
-    power = spectra.real.square() + spectra.imag.square()
+    power = patches.power(torch.fft.rfft(slopes * window, 2 * _LENGTH))
     power = (power / (power.mean(-1, True) + 1e-6).sqrt()).mean(1)  # no one edge outweighs the rest
     dips = _at(_cepstra(power), lengths).clamp(-8, 8) / 3
     # No streak is wider than the sharpest edge, which the slopes and their correlation show.
