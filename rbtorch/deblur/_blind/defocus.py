@@ -10,13 +10,14 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from rbtorch.deblur._blind import patches
+from rbtorch.deblur._blind.fading import ramp
 from rbtorch.deblur._blur import Blur
 
 WIDTHS, LEAST_WIDTH, MOST_WIDTH = 20, 1.0, 4.5  # standard deviations, in pixels
 _PATCHES, _SECTORS, _BANDS, _EDGE_SPANS = 24, 6, 8, (1, 2, 4, 8)
 _FEATURES = patches.STRIDE + 2 * _BANDS + 2 * len(_EDGE_SPANS)
 _CONTRAST, _LEAST_CONTRAST = 0.12, 0.002
-_DOUBTED, _TRUSTED = 0.8, 0.97  # between these probabilities, deblurring fades in
+_FADE_IN = (0.8, 0.97)  # probabilities of a defocus
 
 
 def log_widths(like: Tensor) -> Tensor:
@@ -99,7 +100,7 @@ def decide_defocus(log_chances: Tensor) -> tuple[Tensor, Tensor]:
     certainty = 1 - log_chances.softmax(-1)[:, 0]
     chances = log_chances[:, 1:].softmax(-1).unflatten(1, (2, WIDTHS))
     width = (chances.sum(1) @ log_widths(chances)).exp()
-    trust = ((certainty - _DOUBTED) / (_TRUSTED - _DOUBTED)).clamp(0, 1)
+    trust = ramp(certainty, _FADE_IN)
     # While it fades in it is a Gaussian, since a disk that is too narrow rings.
     return width * trust, chances[:, 1].sum(1) * (10 * trust - 9).relu()
 

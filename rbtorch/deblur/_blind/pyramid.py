@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from rbtorch.deblur._blind.fading import ramp
 from rbtorch.deblur._blind.network import Combiner
 from rbtorch.deblur._blind.patches import PATCH
 from rbtorch.deblur._blind.paths import PATH_CELL, streaks
@@ -42,10 +43,6 @@ def halved_blur(blur: FrameBlur, size: torch.Size) -> FrameBlur:
     )
 
 
-def _ramp(value: Tensor, ends: tuple[float, float]) -> Tensor:
-    return ((value - ends[0]) / (ends[1] - ends[0])).clamp(0, 1)
-
-
 def _nearby_streak(paths: Tensor) -> Tensor:
     window = 2 * _REACH + 1
     longest = F.max_pool2d(length(streaks(paths[None])), window, 1, _REACH)
@@ -54,9 +51,9 @@ def _nearby_streak(paths: Tensor) -> Tensor:
 
 def half_size_share(paths: Tensor) -> Tensor:
     """It goes to all zeros or all ones early, since one size is then not computed."""
-    share = _ramp(_nearby_streak(paths), _LONG)
-    share = share * _ramp(share.sum() * (PATH_CELL / PATCH) ** 2, _FEW_PATCHES)
-    return 1 - (1 - share) * (1 - _ramp(share.mean(), _MOST_OF_FRAME))
+    share = ramp(_nearby_streak(paths), _LONG)
+    share = share * ramp(share.sum() * (PATH_CELL / PATCH) ** 2, _FEW_PATCHES)
+    return 1 - (1 - share) * (1 - ramp(share.mean(), _MOST_OF_FRAME))
 
 
 def _blended(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor:
@@ -76,6 +73,6 @@ def _blended(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor:
 def motion_change(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor:
     """``(1, 3, H, W)``, to the first of ``frames``. The others are the next and the previous."""
     height, width = frames.shape[-2:]
-    trust = 1 - _ramp(_nearby_streak(blur.paths[0]) / (height * width) ** 0.5, _HOPELESS)
+    trust = 1 - ramp(_nearby_streak(blur.paths[0]) / (height * width) ** 0.5, _HOPELESS)
     trust = F.interpolate(trust, scale_factor=PATH_CELL, mode="bilinear")
     return _blended(combiner, frames, blur) * trust[..., :height, :width]

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from rbtorch.deblur._blind import patches
+from rbtorch.deblur._blind.fading import ramp
 from rbtorch.deblur._blind.paths import PATH_CELL, interpolate_paths, streaks
 from rbtorch.deblur._blind.strips import STRIP_FEATURES, cut_strips, strip_features
 from rbtorch.deblur._blind.tracks import FLOW_CELL, Tracks, length
@@ -24,7 +25,7 @@ _BANDS = ((0.15, 0.5), (0.5, 1.1), (1.1, 2.2))  # radians a pixel
 _RINGS = 6
 _FEATURES = 4 * len(_BANDS) + 2 * _RINGS + 7 + STRIP_FEATURES
 LABEL_WIDTH = 0.05  # of the bell on which the estimator was trained
-_IGNORED, _TRUSTED = 0.17, 0.27  # between these shutters, deblurring fades in
+_FADE_IN = (0.17, 0.27)  # shutters
 
 
 def candidates(like: Tensor) -> Tensor:
@@ -159,4 +160,4 @@ def decide_shutter(log_likelihood: Tensor) -> Tensor:
     variance = chances @ candidates(chances).square() - mean.square()
     # Too long a shutter rings, while too short a one only gains less. So doubt shortens it.
     shutter = (mean - (variance - LABEL_WIDTH**2).relu().sqrt()).clamp(0, 1)
-    return shutter * ((shutter - _IGNORED) / (_TRUSTED - _IGNORED)).clamp(0, 1)
+    return shutter * ramp(shutter, _FADE_IN)
