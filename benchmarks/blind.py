@@ -2,13 +2,14 @@
 
 import statistics
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 import rbtorch as rb
-from benchmarks.common import Setting, time_and_memory
+from benchmarks.common import Setting, race, time_and_memory
 
 _FRAME = 7  # high-rate frames to one ordinary frame
 # How many of those the shutter is open for, and whether light is recorded as by a camera.
@@ -60,14 +61,16 @@ def fine_tuning(setting: Setting, clips: dict[str, Tensor]) -> None:
 
 
 def speed(setting: Setting) -> None:
-    """The shutter is given, so that no frame is passed over as sharp."""
+    """The shutter is given, so that no frame is passed over; its estimate is timed apart."""
     clip, rows = setting.frames(0, 32), []
     for fast in (False, True):
-        model = rb.deblur.BlindDeblurrer(shutter=0.8, fast=fast)
-        seconds, memory = time_and_memory(lambda model=model: model.restore(clip))
-        name = "`--fast`" if fast else "default"
-        rows.append((name, f"{seconds / len(clip):.2f}", f"{memory / 1e6:.0f}"))
-    setting.table("blind-speed", ("32 frames of 480p", "s a frame", "MB added"), rows)
+        told, blind = (rb.deblur.BlindDeblurrer(shutter=s, fast=fast) for s in (0.8, None))
+        with_estimate, without = race(partial(blind.exposure, clip), partial(told.exposure, clip))
+        seconds, memory = time_and_memory(partial(told.restore, clip))
+        times = (f"{time / len(clip):.2f}" for time in (seconds, with_estimate - without))
+        rows.append(("`--fast`" if fast else "default", *times, f"{memory / 1e6:.0f}"))
+    header = "32 frames of 480p", "s a frame, shutter given", "more to estimate it", "MB added"
+    setting.table("blind-speed", header, rows)
 
 
 def run(setting: Setting) -> None:

@@ -141,14 +141,15 @@ class BlindDeblurrer(Filter):
             blurs = frame_blurs(luma, survey.tracks, exposure, span)
             return survey, {t: blurs[t - span.start] for t in blurred}
 
-    def _change(self, frames: Tensor, blur: FrameBlur, shrink: int) -> Tensor:
-        small, share = _shrunk(frames, shrink), lens_share(blur)
+    def _change(self, small: Tensor, blur: FrameBlur, shrink: int) -> Tensor:
+        """To the first of the frames ``small``, enlarged ``shrink`` times."""
+        share = lens_share(blur)
         change = share * self.lens.change(small, blur) if share else torch.zeros_like(small[:1])
         if share < 1:
             change = change + (1 - share) * motion_change(self.combiner, small, blur)
         if shrink > 1:
             change = F.interpolate(change, scale_factor=shrink, mode="bicubic")
-        return change[0, :, : frames.shape[-2], : frames.shape[-1]]
+        return change[0]
 
     def restore_window(
         self, video: Tensor, frames: slice, report: Callable[[Exposure], object] | None = None
@@ -160,12 +161,13 @@ class BlindDeblurrer(Filter):
             if report is not None:
                 report(Exposure(*(field[frames] for field in survey.in_full())))
             restored, changes = video[frames].clone(), {}
+            small, (height, width) = _shrunk(video, survey.shrink), video.shape[-2:]
             for index, t in enumerate(survey.sources[frames]):
                 if t in blurs and t not in changes:
                     near = [survey.originals[n] for n in with_neighbours(t, len(survey.originals))]
-                    changes = {t: self._change(video[near], blurs[t], survey.shrink)}
+                    changes = {t: self._change(small[near], blurs[t], survey.shrink)}
                 if t in blurs:
-                    restored[index] += changes[t]
+                    restored[index] += changes[t][:, :height, :width]
             return restored
 
         with without_autocast(video.device):

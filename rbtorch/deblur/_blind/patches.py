@@ -83,7 +83,9 @@ def hann_spectra(patches: Tensor) -> Tensor:
 
 
 def power(spectra: Tensor) -> Tensor:
-    return torch.addcmul(spectra.real.square(), spectra.imag, spectra.imag)
+    # Unbound, since the gradients of .real and .imag each fill a whole tensor with zeros.
+    real, imaginary = torch.view_as_real(spectra).unbind(-1)
+    return torch.addcmul(real.square(), imaginary, imaginary)
 
 
 def path_transfer(paths: Tensor, rows: Tensor, columns: Tensor) -> Tensor:

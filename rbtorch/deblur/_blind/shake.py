@@ -111,7 +111,8 @@ class _Likelihood:
         blurs = patches.path_transfer(paths, self.rows, self.columns)
         scene = (self.log_scene + torch.tensordot(scene_terms, self.terms, 1)).exp()
         first, second = (patches.power(blurs) + doubt * self.blur_doubt) * scene + self.noise
-        shared, both = _COHERENCE * scene, blurs[0] * blurs[1].conj()
+        own_blur, next_blur = blurs
+        shared, both = _COHERENCE * scene, own_blur * next_blur.conj()
         determinant = first * second - shared.square() * patches.power(both)
         distance = (
             second * self.powers[0] + first * self.powers[1] - 2 * shared * (both * self.cross).real
