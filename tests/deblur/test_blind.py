@@ -7,7 +7,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 from rbtorch.deblur import BlindDeblurrer, Blur, blur
 from rbtorch.deblur._blind import patches
 from rbtorch.deblur._blind.paths import PATH_POINTS, interpolate_paths
-from rbtorch.deblur._blind.tracks import Tracks, is_repeat, track
+from rbtorch.deblur._blind.tracks import Tracks, is_repeat, spans, track
 from rbtorch.deblur._blind.views import defocus_transfer
 from rbtorch.video import psnr
 from tests.deblur.pairs import hand_held
@@ -243,6 +243,18 @@ def test_the_shutter_of_a_steady_pan_along_the_scenes_lines_is_found(streak, ste
     stretched = interpolate(photograph()[None, :, 330:458, 60:260], (128, 400), mode="bicubic")[0]
     blurred = (255 * panned(stretched, streak, step, 224)[1]).round() / 255
     assert (model().exposure(blurred).shutter - streak / step).abs().max() < 0.08
+
+
+@pytest.mark.parametrize("kept", [[0, 1, 3, 4, 5], [0, 1, 2, 5, 6], [0, 1, 2, 2, 4, 5]])
+def test_dropped_frames_do_not_lengthen_the_streak(kept):
+    sharp, blurred = panned(avg_pool2d(photograph(), 2)[:, 150:278, 30:], 7, 10, 160, frames=7)
+    sharp, blurred = sharp[kept], (255 * blurred[kept]).round() / 255
+    assert (model().exposure(blurred).shutter - 0.7).abs().max() < 0.08
+    assert gains(sharp, blurred, model().restore(blurred)).min() > 3
+
+
+def test_a_shake_is_not_taken_for_dropped_frames():
+    assert (spans(track(hand_held(frames=12)[1].mean(1, True))) == 1).all()
 
 
 def test_a_streak_across_half_of_a_small_frame_is_left_alone():

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 
 from rbtorch.deblur._blind import patches
 from rbtorch.deblur._blind.paths import PATH_CELL, PATH_POINTS, joint_covariance, streaks
-from rbtorch.deblur._blind.tracks import FLOW_CELL, Tracks, length
+from rbtorch.deblur._blind.tracks import FLOW_CELL, Tracks, length, spans
 from rbtorch.motion import warp
 from rbtorch.motion._warp import resize
 
@@ -71,7 +71,7 @@ def _correction_basis(tracks: Tracks, shutters: Tensor) -> Tensor:
     variances, directions = torch.linalg.eigh(posterior)
     kept = variances > 1e-4 * variances[-1]
     root = directions[:, kept] * variances[kept].sqrt()
-    steps = tracks.flows[:-1, 0].flatten(2).median(2).values
+    steps = tracks.flows[:-1, 0].flatten(2).median(2).values / spans(tracks)[:-1, :1]
     changes = steps.diff(dim=0) if count > 1 else 0.3 * steps
     return root.to(steps) * (0.2 + 0.6 * changes.square().mean().sqrt())
 

@@ -13,6 +13,7 @@ FLOW_CELL = 4  # pixels to each flow vector; a finer flow follows the blur's str
 _LEAST_LIKENESS = 0.12  # of aligned neighbours within one shot
 _FLASH = 0.04  # a jump in brightness; it counts as a cut, since it would leak into neighbours
 _REPEAT_SHARE, _LONGEST_REPEAT = 0.1, 3  # of the change between the frames around; frames
+_LEAST_STEP, _LONGEST_SPAN, _SPAN_TOLERANCE = 0.5, 3, 0.3  # pixels; frames; of the step
 
 
 class Tracks(NamedTuple):
@@ -67,6 +68,26 @@ def track(luma: Tensor) -> Tracks:
         linked[:-1, 0] = linked[1:, 1] = (likeness > _LEAST_LIKENESS) & ~is_flash
     keep = linked[..., None, None, None]
     return Tracks(flows * keep, errors * keep, linked)
+
+
+def spans(tracks: Tracks) -> Tensor:
+    """``(T, 2)``: how many frames' time each flow covers. A dropped frame makes that 2.
+
+    It shows as a step that is, at every point, the same multiple of the steps on both sides.
+    """
+    steps = tracks.flows * tracks.flows.new_tensor([1, -1])[:, None, None, None]
+    weights = 1 / (1 + tracks.errors.sum(1, keepdim=True).square())
+
+    def size(vectors: Tensor) -> Tensor:
+        return (length(vectors) * weights).sum((2, 3, 4)) / weights.sum((2, 3, 4))
+
+    sizes = size(steps)
+    multiples = (sizes / sizes.flip(1).clamp(min=_LEAST_STEP)).round().clamp(1, _LONGEST_SPAN)
+    misfits = size(steps - multiples[..., None, None, None] * steps.flip(1))
+    multiples = multiples.where(misfits < _SPAN_TOLERANCE * sizes, 1)
+    found = torch.ones_like(multiples)
+    found[:-1, 0] = found[1:, 1] = multiples[:-1, 0].minimum(multiples[1:, 1])
+    return found
 
 
 def shots(linked: Tensor) -> list[slice]:
