@@ -253,6 +253,16 @@ def test_dropped_frames_do_not_lengthen_the_streak(kept):
     assert gains(sharp, blurred, model().restore(blurred)).min() > 3
 
 
+def test_a_steady_pan_leaves_little_echo_beside_bright_bars():
+    scene = 0.3 + 0.05 * avg_pool2d(photograph(), 2)[:, 150:278, 30:330]
+    for left in (60, 150, 240):
+        scene[:, 30:100, left : left + 14] = 0.9
+    sharp, blurred = panned(scene, 13, 13, 224)
+    restored = model(shutter=1.0, defocus=False).restore((255 * blurred).round() / 255)
+    is_beside = avg_pool2d((sharp > 0.5).float(), 7, 1, 3) == 0
+    assert (restored - sharp)[is_beside].square().mean().sqrt() < 2.3 / 255
+
+
 def test_a_shake_is_not_taken_for_dropped_frames():
     assert (spans(track(hand_held(frames=12)[1].mean(1, True))) == 1).all()
 

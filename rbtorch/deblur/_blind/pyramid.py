@@ -8,6 +8,7 @@ from rbtorch.deblur._blind.fading import ramp
 from rbtorch.deblur._blind.network import Combiner
 from rbtorch.deblur._blind.patches import PATCH
 from rbtorch.deblur._blind.paths import PATH_CELL, streaks
+from rbtorch.deblur._blind.ringing import deringing
 from rbtorch.deblur._blind.tracks import FLOW_CELL, length
 from rbtorch.deblur._blind.views import FrameBlur, Views, views_of
 from rbtorch.motion._warp import resize
@@ -75,4 +76,6 @@ def motion_change(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor
     height, width = frames.shape[-2:]
     trust = 1 - ramp(_nearby_streak(blur.paths[0]) / (height * width) ** 0.5, _HOPELESS)
     trust = F.interpolate(trust, scale_factor=PATH_CELL, mode="bilinear")
-    return _blended(combiner, frames, blur) * trust[..., :height, :width]
+    frames = padded(frames)
+    change = _blended(combiner, frames, blur)
+    return ((change + deringing(frames[:1], change, blur)) * trust)[..., :height, :width]

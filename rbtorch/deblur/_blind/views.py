@@ -81,14 +81,26 @@ def _scaled(spectra: Tensor, gains: Tensor) -> Tensor:
     return torch.view_as_complex(torch.view_as_real(spectra) * gains[..., None])
 
 
+def aligned_paths(blur: FrameBlur) -> Tensor:
+    """The neighbours' paths, moved to the points of this frame."""
+    flows = F.avg_pool2d(blur.flows, PATH_CELL // FLOW_CELL) / PATH_CELL
+    followed = warp(blur.paths[1:].flatten(1, 2), flows).unflatten(1, (-1, 2))
+    return torch.cat([blur.paths[:1], followed])
+
+
+def patch_paths(paths: Tensor, weights: Tensor, shrink: int) -> Tensor:
+    """Each patch's mean path ``(3, rows, columns, PATH_POINTS, 2)`` in the shrunk frames."""
+    means = patches.patch_means(paths.flatten(0, 2), weights, patches.STRIDE * shrink // PATH_CELL)
+    return means.unflatten(0, paths.shape[:3]).permute(0, 3, 4, 1, 2) / shrink
+
+
 def _solve(
     planes: Tensor, paths: Tensor, weights: Tensor, blur: FrameBlur, shrink: int
 ) -> tuple[Tensor, Tensor]:
     """For aligned ``planes`` ``(3, C, h, w)``: changes ``(3, C, h, w)``, and the two misfits."""
     rows, columns = patches.frequencies(planes)
     squared = rows[:, None].square() + columns.square()
-    means = patches.patch_means(paths.flatten(0, 2), weights, patches.STRIDE * shrink // PATH_CELL)
-    paths = means.unflatten(0, paths.shape[:3]).permute(0, 3, 4, 1, 2) / shrink
+    paths = patch_paths(paths, weights, shrink)
     # The flow aligns the exposures' mean positions.
     paths = paths - paths.mean(-2, keepdim=True) + paths[0].mean(-2, keepdim=True)
     lens = defocus_transfer(squared, blur.defocus / shrink, blur.disk_share)
@@ -180,9 +192,7 @@ def views_of(frames: Tensor, blur: FrameBlur) -> Views:
     colours = torch.einsum("oc,tchw->tohw", frames.new_tensor(_OPPONENT), frames)
     luma = colours[:, :1]
     weights = patches.texture(luma[0].detach(), PATH_CELL)
-    flows = F.avg_pool2d(blur.flows, PATH_CELL // FLOW_CELL) / PATH_CELL
-    followed = warp(blur.paths[1:].flatten(1, 2), flows).unflatten(1, (-1, 2))
-    paths, streak = torch.cat([blur.paths[:1], followed]), streaks(blur.paths[0])
+    paths, streak = aligned_paths(blur), streaks(blur.paths[0])
 
     fine, misfits = _solve(_aligned(luma, blur, 1), paths, weights, blur, 1)
     curvature = _along(luma[0], streak, (-0.5, 0.5), 1).mean(0)

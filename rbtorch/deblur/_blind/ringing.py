@@ -1,0 +1,56 @@
+"""Damps the echoes that a streak leaves beside strong edges.
+
+A blur's zeros are frequencies that no frame shows, above all in a steady pan. Least squares leaves
+them out, which rings. Total variation fills them in, and keeps what the frames do show.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from rbtorch.deblur._blind import patches
+from rbtorch.deblur._blind.paths import PATH_CELL
+from rbtorch.deblur._blind.views import FrameBlur, aligned_paths, patch_paths
+
+_SHRINK = 2  # echoes are wide enough to show at half size
+_STEPS, _WEIGHT, _RELAXATION = 2, 0.01, 1.8  # of ADMM
+_THRESHOLD, _EDGE = 0.1, 0.04  # slopes; above the second they are spared more and more
+_LEAST_ECHO = 0.002  # of the change's slope; what deblurring did not add is no echo
+
+
+def _slopes(plane: Tensor) -> Tensor:
+    return torch.cat([plane.diff(dim=d, append=plane.narrow(d, -1, 1)) for d in (-1, -2)])
+
+
+def _slopes_adjoint(slopes: Tensor) -> Tensor:
+    across, down = F.pad(slopes, (1, 0, 1, 0)).split(1)
+    return -across[:, 1:].diff(dim=-1) - down[..., 1:].diff(dim=-2)
+
+
+def _energy(slopes: Tensor) -> Tensor:
+    return slopes.square().sum(0, keepdim=True)
+
+
+def _gain(luma: Tensor, blur: FrameBlur) -> Tensor:
+    """Of ADMM's least squares in each patch: large only where all three blurs pass little."""
+    rows, columns = patches.frequencies(luma)
+    weights = patches.texture(luma.detach(), PATH_CELL // _SHRINK)
+    paths = patch_paths(aligned_paths(blur), weights, _SHRINK)
+    passed = patches.power(patches.path_transfer(paths, rows, columns)).mean(0)
+    laplacian = 4 - 2 * rows.cos()[:, None] - 2 * columns.cos()
+    return _WEIGHT / (passed + _WEIGHT * laplacian)
+
+
+def deringing(frame: Tensor, change: Tensor, blur: FrameBlur) -> Tensor:
+    """What to add to ``frame + change``, which are ``(1, 3, H, W)``; 16 divides the sides."""
+    before, added = (F.avg_pool2d(x.mean(1), _SHRINK) for x in (frame, change))
+    gain, slopes = _gain(before, blur), _slopes(before + added)
+    threshold = _THRESHOLD / (1 + _energy(slopes) / _EDGE**2)
+    threshold = threshold * (1 - 1 / (1 + _energy(_slopes(added)) / _LEAST_ECHO**2))
+    edges, correction = slopes, torch.zeros_like(added)
+    for _ in range(_STEPS):
+        kept = (1 - threshold * (_energy(edges) + 1e-12).rsqrt()).relu()
+        pull = _slopes_adjoint((2 * kept - 1) * edges - slopes)
+        correction = patches.from_spectra(patches.to_spectra(pull) * gain, added.shape[1:])
+        edges = (1 - _RELAXATION * kept) * edges + _RELAXATION * (slopes + _slopes(correction))
+    return F.interpolate(correction[None], scale_factor=_SHRINK, mode="bicubic")
