@@ -10,9 +10,9 @@ from torch.nn.functional import interpolate
 from rbtorch import video
 from rbtorch._common.files import StrPath
 
-FRAMES = 40
+FRAMES = 28
 _MOST_PIXELS, _MOST_HEIGHT = 640 * 272, 480
-_SAMPLE_START = 167  # a cut then falls in the middle, so the unseen frames show another scene
+_SAMPLE_START = 173  # a cut then falls in the middle, so the unseen frames show another scene
 
 
 class Excerpt(NamedTuple):
