@@ -40,8 +40,8 @@ def test_a_clip_too_small_to_deblur_still_runs_and_never_replaces_an_earlier_dem
 
 def test_a_large_clip_is_cut_and_scaled_and_says_so():
     excerpt = footage.load_excerpt(rb.video.sample("bigbuckbunny"))
-    assert excerpt.frames.shape == (40, 3, 312, 556)
-    assert "frames 1 to 40, scaled from 1280×720 to 556×312" in excerpt.description
+    assert excerpt.frames.shape == (28, 3, 312, 556)
+    assert "frames 1 to 28, scaled from 1280×720 to 556×312" in excerpt.description
 
 
 def test_without_the_samples_a_scene_is_generated(monkeypatch):

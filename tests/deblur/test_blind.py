@@ -5,7 +5,7 @@ import torch
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from rbtorch.deblur import BlindDeblurrer, Blur, blur
-from rbtorch.deblur._blind import patches
+from rbtorch.deblur._blind import patches, pyramid
 from rbtorch.deblur._blind.paths import PATH_POINTS, interpolate_paths
 from rbtorch.deblur._blind.tracks import Tracks, is_repeat, spans, track
 from rbtorch.deblur._blind.views import defocus_transfer
@@ -261,6 +261,12 @@ def test_a_steady_pan_leaves_little_echo_beside_bright_bars():
     restored = model(shutter=1.0, defocus=False).restore((255 * blurred).round() / 255)
     is_beside = avg_pool2d((sharp > 0.5).float(), 7, 1, 3) == 0
     assert (restored - sharp)[is_beside].square().mean().sqrt() < 2.3 / 255
+
+
+def test_deringing_spares_the_texture_that_a_shake_restores(monkeypatch):
+    sharp, blurred, restored = shaky()
+    monkeypatch.setattr(pyramid, "deringing", lambda *_: 0)
+    assert gains(sharp, model().restore(blurred), restored).min() > -0.1
 
 
 def test_a_shake_is_not_taken_for_dropped_frames():

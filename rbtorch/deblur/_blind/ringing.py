@@ -9,12 +9,16 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from rbtorch.deblur._blind import patches
-from rbtorch.deblur._blind.paths import PATH_CELL
+from rbtorch.deblur._blind.paths import PATH_CELL, streaks
+from rbtorch.deblur._blind.tracks import length
 from rbtorch.deblur._blind.views import FrameBlur, aligned_paths, patch_paths
+from rbtorch.motion._warp import resize
 
 _SHRINK = 2  # echoes are wide enough to show at half size
 _STEPS, _WEIGHT, _RELAXATION = 2, 0.01, 1.8  # of ADMM
 _THRESHOLD, _EDGE = 0.1, 0.04  # slopes; above the second they are spared more and more
+_TEXTURE = 0.005  # a slope of the blurred frame
+_UNSTEADY = 0.2  # the difference between neighbouring frames' streaks, as a share of their length
 _LEAST_ECHO = 0.002  # of the change's slope; what deblurring did not add is no echo
 
 
@@ -31,11 +35,18 @@ def _energy(slopes: Tensor) -> Tensor:
     return slopes.square().sum(0, keepdim=True)
 
 
-def _gain(luma: Tensor, blur: FrameBlur) -> Tensor:
+def _unsteadiness(paths: Tensor, like: Tensor) -> Tensor:
+    """From 0 where the three frames have one streak, toward 1 where they differ."""
+    lines = streaks(paths)
+    difference = length(lines[1:] - lines[0]).mean(0) / (_UNSTEADY * length(lines[0]) + 1e-3)
+    return resize((1 - 1 / (1 + difference**4))[None], like.shape[1:])[0]
+
+
+def _gain(luma: Tensor, paths: Tensor) -> Tensor:
     """Of ADMM's least squares in each patch: large only where all three blurs pass little."""
     rows, columns = patches.frequencies(luma)
     weights = patches.texture(luma.detach(), PATH_CELL // _SHRINK)
-    paths = patch_paths(aligned_paths(blur), weights, _SHRINK)
+    paths = patch_paths(paths, weights, _SHRINK)
     passed = patches.power(patches.path_transfer(paths, rows, columns)).mean(0)
     laplacian = 4 - 2 * rows.cos()[:, None] - 2 * columns.cos()
     return _WEIGHT / (passed + _WEIGHT * laplacian)
@@ -44,10 +55,12 @@ def _gain(luma: Tensor, blur: FrameBlur) -> Tensor:
 def deringing(frame: Tensor, change: Tensor, blur: FrameBlur) -> Tensor:
     """What to add to ``frame + change``, which are ``(1, 3, H, W)``; 16 divides the sides."""
     before, added = (F.avg_pool2d(x.mean(1), _SHRINK) for x in (frame, change))
-    gain, slopes = _gain(before, blur), _slopes(before + added)
-    threshold = _THRESHOLD / (1 + _energy(slopes) / _EDGE**2)
+    paths, slopes = aligned_paths(blur), _slopes(before + added)
+    # In a shake the neighbours restore real texture, so only plain ground is treated.
+    texture = F.avg_pool2d(_energy(_slopes(before)), 3, 1, 1) * _unsteadiness(paths, before)
+    threshold = _THRESHOLD / (1 + _energy(slopes) / _EDGE**2) / (1 + texture / _TEXTURE**2)
     threshold = threshold * (1 - 1 / (1 + _energy(_slopes(added)) / _LEAST_ECHO**2))
-    edges, correction = slopes, torch.zeros_like(added)
+    gain, edges, correction = _gain(before, paths), slopes, torch.zeros_like(added)
     for _ in range(_STEPS):
         kept = (1 - threshold * (_energy(edges) + 1e-12).rsqrt()).relu()
         pull = _slopes_adjoint((2 * kept - 1) * edges - slopes)
