@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from rbtorch.deblur._magnitude import squared_magnitude
 from rbtorch.deblur._scene_blur import SceneBlur
 from rbtorch.tensor import RBTensor
 
@@ -17,10 +18,6 @@ def _slopes(x: RBTensor) -> list[RBTensor]:
 
 def _slopes_adjoint(across: RBTensor, down: RBTensor) -> RBTensor:
     return across._zip(down, lambda a, d: a.roll(-1, -1) - a + d.roll(-1, -2) - d)
-
-
-def _energy(half: Tensor) -> Tensor:
-    return torch.addcmul(half.real.square(), half.imag, half.imag)
 
 
 def _inside_else(operator: SceneBlur, inside: RBTensor, outside: RBTensor) -> RBTensor:
@@ -53,7 +50,7 @@ class TotalVariation(nn.Module):
         edges = _slopes(operator.lengthen(blurred))
         right, guess, target = operator.adjoint(blurred), blurred, blurred
         for step, weight in enumerate(weights):
-            strength = sum(_energy(half) for edge in edges for half in (edge.c1, edge.c2))
+            strength = sum(squared_magnitude(half) for edge in edges for half in (edge.c1, edge.c2))
             inverse = torch.rsqrt(strength + 1e-12)  # type: ignore[arg-type]
             kept = [(1 - threshold * inverse).relu() for threshold in thresholds[step]]
             # ADMM's split and dual variables are the kept and the remaining part of the edges.

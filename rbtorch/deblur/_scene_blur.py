@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from rbtorch._kernels.eigh import Eigh
 from rbtorch.color import from_rgb, to_rgb
+from rbtorch.deblur._magnitude import squared_magnitude
 from rbtorch.tensor import RBTensor
 
 _DARKEST = 0.01  # keeps the slope of the inverse power finite
@@ -85,7 +86,7 @@ class SceneBlur:
         )
         self.transfer = self._kept(transfer_function(space, self.size))
         self.adjoint_transfer = self.transfer.conj().resolve_conj()
-        self.power = torch.view_as_real(self.transfer).square().sum(-1)
+        self.power = squared_magnitude(self.transfer)
         self.roughness = self._kept(roughness(self.size, space))
         self.inside = torch.zeros(self.size, dtype=torch.bool, device=space.device)
         self.inside[: self.height, : self.width] = True

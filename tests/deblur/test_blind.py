@@ -7,7 +7,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 from rbtorch.deblur import BlindDeblurrer, Blur, blur
 from rbtorch.deblur._blind import patches, pyramid
 from rbtorch.deblur._blind.paths import PATH_POINTS, interpolate_paths
-from rbtorch.deblur._blind.tracks import Tracks, is_repeat, spans, track
+from rbtorch.deblur._blind.tracks import Tracks, is_repeat, track
 from rbtorch.deblur._blind.views import defocus_transfer
 from rbtorch.video import psnr
 from tests.deblur.pairs import hand_held
@@ -213,7 +213,8 @@ def test_a_path_follows_a_tremor_that_a_straight_line_misses():
     steps = position(torch.arange(-4.0, 5)[:, None] + phases).mean(1).diff()
     flows = torch.zeros(7, 2, 2, 2, 2)
     flows[:, 0, 0], flows[:, 1, 0] = steps[1:, None, None], -steps[:-1, None, None]
-    tracks = Tracks(flows, torch.zeros(7, 2, 1, 2, 2), torch.ones(7, 2, dtype=torch.bool))
+    spans = torch.ones(7, 2)
+    tracks = Tracks(flows, torch.zeros(7, 2, 1, 2, 2), spans.bool(), spans)
     path = interpolate_paths(tracks, torch.ones(7), range(3, 4))[0, :, 0, 0, 0]
     straight = phases * (steps[3] + steps[4]) / 2
     assert (path - position(phases)).abs().max() < (straight - position(phases)).abs().max() / 3
@@ -270,7 +271,7 @@ def test_deringing_spares_the_texture_that_a_shake_restores(monkeypatch):
 
 
 def test_a_shake_is_not_taken_for_dropped_frames():
-    assert (spans(track(hand_held(frames=12)[1].mean(1, True))) == 1).all()
+    assert (track(hand_held(frames=12)[1].mean(1, True)).spans == 1).all()
 
 
 def test_a_streak_across_half_of_a_small_frame_is_left_alone():

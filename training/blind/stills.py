@@ -10,6 +10,7 @@ from torch.nn import functional as F
 
 from rbtorch.deblur._blind import defocus, patches
 from rbtorch.deblur._blur import GAMMA, convolve_space
+from rbtorch.deblur._magnitude import squared_magnitude
 from rbtorch.deblur._scenes import as_bytes, chance, log_uniform, pick, smooth_noise, uniform
 from training.blind import scenes
 from training.scenes import random_shake
@@ -60,7 +61,7 @@ def _gaussian_width(sharp: Tensor, soft: Tensor) -> float:
     rows, columns = patches.frequencies(sharp)
     squared = rows[:, None].square() + columns.square()
     before, after = (
-        squared * patches.power(patches.to_spectra(x[0].mean(0, True))).sum((0, 1, 2))
+        squared * squared_magnitude(patches.to_spectra(x[0].mean(0, True))).sum((0, 1, 2))
         for x in (sharp, soft)
     )
     left = (before * torch.exp(-squared * widths[:, None, None].square())).sum((1, 2))

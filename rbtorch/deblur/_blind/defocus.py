@@ -12,6 +12,7 @@ from torch.nn import functional as F
 from rbtorch.deblur._blind import patches
 from rbtorch.deblur._blind.fading import ramp
 from rbtorch.deblur._blur import Blur
+from rbtorch.deblur._magnitude import squared_magnitude
 
 WIDTHS, LEAST_WIDTH, MOST_WIDTH = 20, 1.0, 4.5  # standard deviations, in pixels
 _PATCHES, _SECTORS, _BANDS, _EDGE_SPANS = 24, 6, 8, (1, 2, 4, 8)
@@ -29,7 +30,7 @@ def _spectral_features(cuts: Tensor) -> list[Tensor]:
     rows, columns = patches.frequencies(cuts)
     radius = torch.hypot(rows[:, None], columns).flatten() * (patches.STRIDE / torch.pi)
     angle = torch.atan2(rows[:, None], columns).flatten()
-    power = patches.power(patches.hann_spectra(cuts)).flatten(1) * (radius / 8).square()
+    power = squared_magnitude(patches.hann_spectra(cuts)).flatten(1) * (radius / 8).square()
 
     def log_means(weights: Tensor) -> Tensor:
         return ((power @ weights / weights.sum(0) + 1e-8).log() + 8) / 3

@@ -161,6 +161,8 @@ class BlindDeblurrer(Filter):
             if report is not None:
                 report(Exposure(*(field[frames] for field in survey.in_full())))
             restored, changes = video[frames].clone(), {}
+            if not blurs:
+                return restored
             small, (height, width) = _shrunk(video, survey.shrink), video.shape[-2:]
             for index, t in enumerate(survey.sources[frames]):
                 if t in blurs and t not in changes:

@@ -52,9 +52,14 @@ def patch_means(maps: Tensor, weights: Tensor, stride: int) -> Tensor:
     return sums[:-1] / sums[-1:]
 
 
+def slopes(planes: Tensor) -> Tensor:
+    """Across and down, stacked in front. They are zero at the far borders."""
+    return torch.stack([planes.diff(dim=d, append=planes.narrow(d, -1, 1)) for d in (-1, -2)])
+
+
 def texture(luma: Tensor, cell: int) -> Tensor:
     """The root mean square slope in each cell of ``(*, 1, H, W)``."""
-    across, down = (luma.diff(dim=d, append=luma.narrow(d, -1, 1)) for d in (-1, -2))
+    across, down = slopes(luma)
     return F.avg_pool2d(across.square() + down.square(), cell).sqrt() + 1e-4
 
 
@@ -80,12 +85,6 @@ def hann_spectra(patches: Tensor) -> Tensor:
     window = sine_window(patches).square()
     means = (patches * window).sum((-2, -1), keepdim=True) / window.sum()
     return torch.fft.rfft2((patches - means) * (window / window.norm()))
-
-
-def power(spectra: Tensor) -> Tensor:
-    # Unbound, since the gradients of .real and .imag each fill a whole tensor with zeros.
-    real, imaginary = torch.view_as_real(spectra).unbind(-1)
-    return torch.addcmul(real.square(), imaginary, imaginary)
 
 
 def path_transfer(paths: Tensor, rows: Tensor, columns: Tensor) -> Tensor:

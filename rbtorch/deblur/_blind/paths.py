@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from rbtorch.deblur._blind.tracks import FLOW_CELL, Tracks, length, spans
+from rbtorch.deblur._blind.tracks import FLOW_CELL, Tracks, length
 from rbtorch.motion import warp
 
 PATH_CELL, PATH_POINTS = 8, 16
@@ -40,9 +40,9 @@ def joint_covariance(shutters: Tensor) -> Tensor:
     return measures @ _covariance(times.flatten() - count / 2) @ measures.T
 
 
-def _steps(tracks: Tracks, durations: Tensor, frame: int) -> tuple[Tensor, Tensor]:
+def _steps(tracks: Tracks, frame: int) -> tuple[Tensor, Tensor]:
     """Follow each point through the frames around: its steps in order, and their variances."""
-    (flows, errors, linked), found = tracks, {}
+    (flows, errors, linked, spans), found = tracks, {}
     for direction, sign in enumerate((1, -1)):
         offset, known = torch.zeros_like(flows[:1, 0]), True
         for distance in range(REACH):
@@ -53,7 +53,7 @@ def _steps(tracks: Tracks, durations: Tensor, frame: int) -> tuple[Tensor, Tenso
                 fields = torch.cat([flows[at, direction], errors[at, direction]])[None]
                 step, error = warp(fields, offset / PATH_CELL).split(2, 1)
                 variance = _FLOW_VARIANCE + (error / (0.5 + 0.25 * length(step))).square()
-                offset, step = offset + step, step / durations[at, direction]
+                offset, step = offset + step, step / spans[at, direction]
             found[sign * (distance + 0.5)] = sign * step, variance
     steps, variances = zip(*(found[time] for time in sorted(found)))
     return torch.cat(steps), torch.cat(variances)[:, 0]
@@ -65,10 +65,9 @@ def interpolate_paths(tracks: Tracks, shutters: Tensor, frames: range) -> Tensor
         avg_pool2d(field.flatten(0, 1), PATH_CELL // FLOW_CELL).unflatten(0, field.shape[:2])
         for field in (tracks.flows, tracks.errors)
     )
-    coarse, paths = Tracks(flows, errors, tracks.linked), []
-    durations = spans(coarse)
+    coarse, paths = tracks._replace(flows=flows, errors=errors), []
     for frame in frames:
-        steps, variances = _steps(coarse, durations, frame)
+        steps, variances = _steps(coarse, frame)
         covariance = joint_covariance(shutters[frame].expand(2 * REACH + 1))[:, -2 * REACH :]
         own, of_steps = covariance[REACH * PATH_POINTS :][:PATH_POINTS], covariance[-2 * REACH :]
         noise = variances.movedim(0, -1).to(covariance).diag_embed()

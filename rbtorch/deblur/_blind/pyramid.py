@@ -58,17 +58,16 @@ def half_size_share(paths: Tensor) -> Tensor:
 
 
 def _blended(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor:
-    height, width = frames.shape[-2:]
-    frames, share = padded(frames), half_size_share(blur.paths[0])
-    change = torch.zeros_like(frames[:1])
+    share, change = half_size_share(blur.paths[0]), torch.zeros_like(frames[:1])
     if (share < 1).any():
         change = combiner(Views(*(view[None] for view in views_of(frames, blur))))
     if share.any():
-        small = F.avg_pool2d(frames, 2)
-        coarse = _blended(combiner, small, halved_blur(blur, padded(small).shape[-2:]))
+        small, (height, width) = padded(F.avg_pool2d(frames, 2)), frames.shape[-2:]
+        coarse = _blended(combiner, small, halved_blur(blur, small.shape[-2:]))
+        coarse = coarse[..., : height // 2, : width // 2]
         coarse = F.interpolate(coarse, scale_factor=2, mode="bicubic")
         change = change.lerp(coarse, resize(share, change.shape[-2:]))
-    return change[..., :height, :width]
+    return change
 
 
 def motion_change(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor:

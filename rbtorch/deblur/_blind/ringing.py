@@ -12,6 +12,7 @@ from rbtorch.deblur._blind import patches
 from rbtorch.deblur._blind.paths import PATH_CELL, streaks
 from rbtorch.deblur._blind.tracks import length
 from rbtorch.deblur._blind.views import FrameBlur, aligned_paths, patch_paths
+from rbtorch.deblur._magnitude import squared_magnitude
 from rbtorch.motion._warp import resize
 
 _SHRINK = 2  # echoes are wide enough to show at half size
@@ -22,17 +23,13 @@ _UNSTEADY = 0.2  # the difference between neighbouring frames' streaks, as a sha
 _LEAST_ECHO = 0.002  # of the change's slope; what deblurring did not add is no echo
 
 
-def _slopes(plane: Tensor) -> Tensor:
-    return torch.cat([plane.diff(dim=d, append=plane.narrow(d, -1, 1)) for d in (-1, -2)])
-
-
 def _slopes_adjoint(slopes: Tensor) -> Tensor:
-    across, down = F.pad(slopes, (1, 0, 1, 0)).split(1)
+    across, down = F.pad(slopes, (1, 0, 1, 0))
     return -across[:, 1:].diff(dim=-1) - down[..., 1:].diff(dim=-2)
 
 
 def _energy(slopes: Tensor) -> Tensor:
-    return slopes.square().sum(0, keepdim=True)
+    return slopes.square().sum(0)
 
 
 def _unsteadiness(paths: Tensor, like: Tensor) -> Tensor:
@@ -47,7 +44,7 @@ def _gain(luma: Tensor, paths: Tensor) -> Tensor:
     rows, columns = patches.frequencies(luma)
     weights = patches.texture(luma.detach(), PATH_CELL // _SHRINK)
     paths = patch_paths(paths, weights, _SHRINK)
-    passed = patches.power(patches.path_transfer(paths, rows, columns)).mean(0)
+    passed = squared_magnitude(patches.path_transfer(paths, rows, columns)).mean(0)
     laplacian = 4 - 2 * rows.cos()[:, None] - 2 * columns.cos()
     return _WEIGHT / (passed + _WEIGHT * laplacian)
 
@@ -55,15 +52,16 @@ def _gain(luma: Tensor, paths: Tensor) -> Tensor:
 def deringing(frame: Tensor, change: Tensor, blur: FrameBlur) -> Tensor:
     """What to add to ``frame + change``, which are ``(1, 3, H, W)``; 16 divides the sides."""
     before, added = (F.avg_pool2d(x.mean(1), _SHRINK) for x in (frame, change))
-    paths, slopes = aligned_paths(blur), _slopes(before + added)
+    paths, slopes = aligned_paths(blur), patches.slopes(before + added)
     # In a shake the neighbours restore real texture, so only plain ground is treated.
-    texture = F.avg_pool2d(_energy(_slopes(before)), 3, 1, 1) * _unsteadiness(paths, before)
+    texture = F.avg_pool2d(_energy(patches.slopes(before)), 3, 1, 1) * _unsteadiness(paths, before)
     threshold = _THRESHOLD / (1 + _energy(slopes) / _EDGE**2) / (1 + texture / _TEXTURE**2)
-    threshold = threshold * (1 - 1 / (1 + _energy(_slopes(added)) / _LEAST_ECHO**2))
+    threshold = threshold * (1 - 1 / (1 + _energy(patches.slopes(added)) / _LEAST_ECHO**2))
     gain, edges, correction = _gain(before, paths), slopes, torch.zeros_like(added)
     for _ in range(_STEPS):
         kept = (1 - threshold * (_energy(edges) + 1e-12).rsqrt()).relu()
         pull = _slopes_adjoint((2 * kept - 1) * edges - slopes)
         correction = patches.from_spectra(patches.to_spectra(pull) * gain, added.shape[1:])
-        edges = (1 - _RELAXATION * kept) * edges + _RELAXATION * (slopes + _slopes(correction))
+        corrected = slopes + patches.slopes(correction)
+        edges = (1 - _RELAXATION * kept) * edges + _RELAXATION * corrected
     return F.interpolate(correction[None], scale_factor=_SHRINK, mode="bicubic")

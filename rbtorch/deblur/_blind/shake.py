@@ -12,7 +12,8 @@ from torch.nn import functional as F
 
 from rbtorch.deblur._blind import patches
 from rbtorch.deblur._blind.paths import PATH_CELL, PATH_POINTS, joint_covariance, streaks
-from rbtorch.deblur._blind.tracks import FLOW_CELL, Tracks, length, spans
+from rbtorch.deblur._blind.tracks import FLOW_CELL, Tracks, length
+from rbtorch.deblur._magnitude import squared_magnitude
 from rbtorch.motion import warp
 from rbtorch.motion._warp import resize
 
@@ -71,7 +72,7 @@ def _correction_basis(tracks: Tracks, shutters: Tensor) -> Tensor:
     variances, directions = torch.linalg.eigh(posterior)
     kept = variances > 1e-4 * variances[-1]
     root = directions[:, kept] * variances[kept].sqrt()
-    steps = tracks.flows[:-1, 0].flatten(2).median(2).values / spans(tracks)[:-1, :1]
+    steps = tracks.flows[:-1, 0].flatten(2).median(2).values / tracks.spans[:-1, :1]
     changes = steps.diff(dim=0) if count > 1 else 0.3 * steps
     return root.to(steps) * (0.2 + 0.6 * changes.square().mean().sqrt())
 
@@ -91,7 +92,7 @@ class _Likelihood:
         self.weights = ((squared > 0.02) & (squared < _HIGHEST_FREQUENCY**2)) * (
             _EVIDENCE * (1 + 10 * squared).rsqrt()
         )
-        self.powers, self.cross = patches.power(spectra), spectra[0].conj() * spectra[1]
+        self.powers, self.cross = squared_magnitude(spectra), spectra[0].conj() * spectra[1]
         # The scene's log power: a power law, to which each patch adds its own smooth terms.
         angle, log = torch.atan2(self.rows[:, None], self.columns), (squared + 1e-3).log()
         waves = [wave(n * angle) for n in (2, 4) for wave in (torch.cos, torch.sin)]
@@ -110,10 +111,10 @@ class _Likelihood:
         paths = (paths - paths.mean(-2, keepdim=True) + offsets) * self.scales
         blurs = patches.path_transfer(paths, self.rows, self.columns)
         scene = (self.log_scene + torch.tensordot(scene_terms, self.terms, 1)).exp()
-        first, second = (patches.power(blurs) + doubt * self.blur_doubt) * scene + self.noise
+        first, second = (squared_magnitude(blurs) + doubt * self.blur_doubt) * scene + self.noise
         own_blur, next_blur = blurs
         shared, both = _COHERENCE * scene, own_blur * next_blur.conj()
-        determinant = first * second - shared.square() * patches.power(both)
+        determinant = first * second - shared.square() * squared_magnitude(both)
         distance = (
             second * self.powers[0] + first * self.powers[1] - 2 * shared * (both * self.cross).real
         ) / determinant

@@ -13,6 +13,7 @@ from rbtorch.deblur._blind.fading import ramp
 from rbtorch.deblur._blind.paths import PATH_CELL, interpolate_paths, streaks
 from rbtorch.deblur._blind.strips import STRIP_FEATURES, cut_strips, strip_features
 from rbtorch.deblur._blind.tracks import FLOW_CELL, Tracks, length
+from rbtorch.deblur._magnitude import squared_magnitude
 from rbtorch.motion import warp
 
 CANDIDATES = 12  # shutters of 0, 0.1, ..., 1.1
@@ -89,7 +90,7 @@ def _pair_features(
     wanted = corners + (step.flip(1) / shrink).round().long()
     moved = wanted.clamp(min=0).minimum(room)
     cuts = [patches.cut(frame, at) for frame, at in zip(luma, (corners, moved))]
-    powers = patches.power(patches.hann_spectra(torch.cat(cuts)))
+    powers = squared_magnitude(patches.hann_spectra(torch.cat(cuts)))
     speed = length(own, 1)
     of_patch = [
         _profiles(powers[0], own),

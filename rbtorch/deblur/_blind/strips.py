@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from rbtorch.deblur._blind import patches
+from rbtorch.deblur._magnitude import squared_magnitude
 
 _ROWS, _ROW_SPACING, _LENGTH = 32, 2, 128
 _CUTOFFS = (0.6, 1.2, 2.4)  # radians a pixel; the noise decides which of them shows the most
@@ -53,7 +53,7 @@ def strip_features(strips: Tensor, lengths: Tensor) -> Tensor:
     """
     slopes, middle = strips.diff(), lengths.mean(-1)
     window = torch.hann_window(_LENGTH - 1, periodic=False).to(strips).sqrt()
-    power = patches.power(torch.fft.rfft(slopes * window, 2 * _LENGTH))
+    power = squared_magnitude(torch.fft.rfft(slopes * window, 2 * _LENGTH))
     power = (power / (power.mean(-1, True) + 1e-6).sqrt()).mean(1)  # no one edge outweighs the rest
     dips = _at(_cepstra(power), lengths).clamp(-8, 8) / 3
     # No streak is wider than the sharpest edge, which the slopes and their correlation show.

@@ -23,11 +23,13 @@ class Tracks(NamedTuple):
         flows: ``(T, 2, 2, H / 4, W / 4)``, in pixels of the full frame.
         errors: ``(T, 2, 1, H / 4, W / 4)``: by how many pixels the flow back misses its start.
         linked: ``(T, 2)``: whether that neighbour exists and is of the same shot.
+        spans: ``(T, 2)``: how many frames' time each flow covers. A dropped frame makes that 2.
     """
 
     flows: Tensor
     errors: Tensor
     linked: Tensor
+    spans: Tensor
 
     def select(self, frames: slice) -> "Tracks":
         return Tracks(*(field[frames] for field in self))
@@ -67,16 +69,14 @@ def track(luma: Tensor) -> Tracks:
         is_flash = (early - aligned).flatten(1).median(1).values.abs() > _FLASH
         linked[:-1, 0] = linked[1:, 1] = (likeness > _LEAST_LIKENESS) & ~is_flash
     keep = linked[..., None, None, None]
-    return Tracks(flows * keep, errors * keep, linked)
+    flows, errors = flows * keep, errors * keep
+    return Tracks(flows, errors, linked, _spans(flows, errors))
 
 
-def spans(tracks: Tracks) -> Tensor:
-    """``(T, 2)``: how many frames' time each flow covers. A dropped frame makes that 2.
-
-    It shows as a step that is, at every point, the same multiple of the steps on both sides.
-    """
-    steps = tracks.flows * tracks.flows.new_tensor([1, -1])[:, None, None, None]
-    weights = 1 / (1 + tracks.errors.sum(1, keepdim=True).square())
+def _spans(flows: Tensor, errors: Tensor) -> Tensor:
+    """A drop shows as a step that is everywhere the same multiple of the steps on both sides."""
+    steps = flows * flows.new_tensor([1, -1])[:, None, None, None]
+    weights = 1 / (1 + errors.sum(1, keepdim=True).square())
 
     def size(vectors: Tensor) -> Tensor:
         return (length(vectors) * weights).sum((2, 3, 4)) / weights.sum((2, 3, 4))

@@ -15,6 +15,7 @@ from rbtorch.deblur._blind import patches
 from rbtorch.deblur._blind.paths import PATH_CELL, streaks
 from rbtorch.deblur._blind.tracks import FLOW_CELL, length
 from rbtorch.deblur._blur import GAMMA
+from rbtorch.deblur._magnitude import squared_magnitude
 from rbtorch.motion import warp
 from rbtorch.motion._warp import resize
 
@@ -118,7 +119,7 @@ def _solve(
         ridge * noise + 1e-5 + 0.1 * (1 - torch.exp(-doubt * spread)) for ridge, doubt in _RIDGES
     )
     own, own_blur = patches.to_spectra(planes[0]), transfer(paths[0])
-    energy = patches.power(own_blur)
+    energy = squared_magnitude(own_blur)
     right = own * (own_blur.conj() - energy)
     changes = [_scaled(right, 1 / (energy + alone))]
     misfits = planes.new_ones(2, *own.shape[1:3])
@@ -133,7 +134,7 @@ def _solve(
         misfit = 2 * difference / (difference + total + 1e-6)
         trust = alone / (alone + misfit[..., None, None] * (0.4 + 4 * squared))
         right = right + (other - predicted) * _scaled(other_blur, trust).conj()
-        energy = energy + trust * patches.power(other_blur)
+        energy = energy + trust * squared_magnitude(other_blur)
         misfits = misfits.select_scatter(misfit, 0, index)
     changes += [_scaled(right, 1 / (energy + ridge)) for ridge in (weak, strong)]
     size = planes.shape[-2:]
