@@ -77,11 +77,6 @@ def defocus_transfer(squared_frequency: Tensor, width: Tensor, disk_share: Tenso
     return torch.lerp(torch.exp(-phase.square() / 8), disk, disk_share)
 
 
-def _scaled(spectra: Tensor, gains: Tensor) -> Tensor:
-    """Spares converting the real gains to complex numbers."""
-    return torch.view_as_complex(torch.view_as_real(spectra) * gains[..., None])
-
-
 def aligned_paths(blur: FrameBlur) -> Tensor:
     """The neighbours' paths, moved to the points of this frame."""
     flows = F.avg_pool2d(blur.flows, PATH_CELL // FLOW_CELL) / PATH_CELL
@@ -108,7 +103,7 @@ def _solve(
 
     def transfer(path: Tensor) -> Tensor:
         motion = patches.path_transfer(path, rows, columns)
-        return _scaled(motion, lens) if blur.defocus else motion
+        return motion * lens if blur.defocus else motion
 
     variance = paths[0].var(-2).sum(-1)[..., None, None] + (blur.revision / shrink).square()
     spread, noise = (
@@ -121,7 +116,7 @@ def _solve(
     own, own_blur = patches.to_spectra(planes[0]), transfer(paths[0])
     energy = squared_magnitude(own_blur)
     right = own * (own_blur.conj() - energy)
-    changes = [_scaled(right, 1 / (energy + alone))]
+    changes = [right * (1 / (energy + alone))]
     misfits = planes.new_ones(2, *own.shape[1:3])
     for index in blur.linked.nonzero()[:, 0].tolist():
         other, other_blur = patches.to_spectra(planes[index + 1]), transfer(paths[index + 1])
@@ -133,10 +128,10 @@ def _solve(
         )
         misfit = 2 * difference / (difference + total + 1e-6)
         trust = alone / (alone + misfit[..., None, None] * (0.4 + 4 * squared))
-        right = right + (other - predicted) * _scaled(other_blur, trust).conj()
+        right = right + (other - predicted) * (other_blur * trust).conj()
         energy = energy + trust * squared_magnitude(other_blur)
         misfits = misfits.select_scatter(misfit, 0, index)
-    changes += [_scaled(right, 1 / (energy + ridge)) for ridge in (weak, strong)]
+    changes += [right * (1 / (energy + ridge)) for ridge in (weak, strong)]
     size = planes.shape[-2:]
     return torch.stack([patches.from_spectra(change, size) for change in changes]), misfits
 
