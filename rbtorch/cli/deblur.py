@@ -105,7 +105,7 @@ def register(subparsers: Subparsers) -> None:
         "--fast",
         action="store_true",
         default=None,
-        help="work at half size, in a quarter of the time",
+        help="work at a reduced size, in about a fifth of the time",
     )
     parser.add_argument(
         "--keep-names",

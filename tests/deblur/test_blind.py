@@ -50,6 +50,11 @@ def test_the_fast_setting_still_helps():
     assert gains(sharp, blurred, model(fast=True).restore(blurred)).mean() > 1
 
 
+def test_the_fast_setting_helps_large_frames_whose_sides_three_does_not_divide():
+    sharp, blurred = (interpolate(clip[:4], (481, 641), mode="bicubic") for clip in shaky()[:2])
+    assert gains(sharp, blurred, model(fast=True).restore(blurred)).min() > 1
+
+
 @pytest.mark.parametrize(("spec", "width", "share"), [("disk:4", 2, 1), ("gaussian:2", 2, 0)])
 def test_a_photograph_out_of_focus_is_recognised_and_restored(spec, width, share):
     sharp = avg_pool2d(photograph()[None, :, 200:, :700], 2)

@@ -28,6 +28,7 @@ from rbtorch.deblur._filter import Filter
 from rbtorch.deblur._noise import require_noise
 
 _WINDOW_PIXELS, _WINDOW_FRAMES = 40_000_000, (4, 32)
+_LARGE_SIDE = 480  # from here, a third of a frame still holds a few patches
 _WIDE_DEFOCUS = 0.85 * MOST_WIDTH  # such a picture loses nothing at half size
 
 
@@ -64,7 +65,8 @@ class BlindDeblurrer(Filter):
             a 180° shutter is 0.5. None estimates it.
         defocus: whether to look for a defocus.
         noise: the noise's standard deviation on the scale [0, 1]. None estimates it.
-        fast: work at half size. That takes a quarter of the time, and restores less fine detail.
+        fast: work at a third of the size, or at half below 480p. That takes about a fifth of the
+            time, and restores less fine detail.
         pretrained: start from the shipped weights. Otherwise it changes nothing at first.
 
     Attributes:
@@ -109,6 +111,11 @@ class BlindDeblurrer(Filter):
                     f"shutter must be from 0 to 1 (divide degrees by 360), got {self.shutter}"
                 )
 
+    def _shrink(self, video: Tensor) -> int:
+        if not self.fast:
+            return 1
+        return 3 if min(video.shape[-2:]) >= _LARGE_SIDE else 2
+
     def _survey(self, video: Tensor, shrink: int) -> tuple[_Survey, Tensor]:
         """Its luma comes apart, since it is large and is needed only for the blurs."""
         luma = padded(_shrunk(video.mean(1, keepdim=True), shrink))
@@ -130,7 +137,7 @@ class BlindDeblurrer(Filter):
         self._check_settings()
         # The shake is fitted by autograd, which inference mode forbids.
         with torch.inference_mode(False), torch.no_grad():
-            survey, luma = self._survey(video.detach(), 2 if self.fast else 1)
+            survey, luma = self._survey(video.detach(), self._shrink(video))
             wanted, exposure = survey.sources[frames], survey.exposure
             is_blurred = (exposure.shutter * survey.tracks.linked.any(1) + exposure.defocus) > 0
             blurred = [t for t in wanted if is_blurred[t]]

@@ -61,7 +61,8 @@ class BlindCrops(PreparedData):
         at_working_size = copy.copy(model)
         at_working_size.fast = False
         for number, pair in enumerate(pairs):
-            sharp, blurred = (F.avg_pool2d(clip.float().cpu(), 1 + model.fast) for clip in pair)
+            shrink = model._shrink(pair[0])
+            sharp, blurred = (F.avg_pool2d(clip.float().cpu(), shrink) for clip in pair)
             exposure = Exposure(*(x.float().cpu() for x in at_working_size.exposure(blurred)))
             frames = (exposure.shutter + exposure.defocus).nonzero()[:, 0].tolist()
             if not frames:
