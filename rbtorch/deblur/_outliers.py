@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from rbtorch.deblur._magnitude import squared_magnitude
 from rbtorch.deblur._scene_blur import fast_length, roughness, transfer_function
 from rbtorch.motion._warp import resize
 
@@ -61,7 +62,7 @@ class _Model:
             fast_length(side + taps + _SURROUND) for side, taps in zip(shape, kernel.shape[-2:])
         )
         half = ..., slice(width // 2 + 1)
-        blur = transfer_function(kernel, (height, width))[half].abs().square()
+        blur = squared_magnitude(transfer_function(kernel, (height, width))[half])
         slopes = roughness((height, width), kernel)[half] * noise**2
         # The share of each frequency that can only be noise.
         self.usual, self.steep = (

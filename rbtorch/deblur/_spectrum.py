@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from rbtorch.deblur._magnitude import squared_magnitude
 from rbtorch.deblur._scene_blur import fast_length
 
 _MOST_FRAMES, _MOST_PATCHES = 4, 96
@@ -21,7 +22,7 @@ def _mean_power(luma: Tensor, window: Tensor) -> Tensor:
     cuts = luma.unfold(1, side, side // 2).unfold(2, side, side // 2).flatten(0, 2)
     cuts = cuts[:: math.ceil(len(cuts) / _MOST_PATCHES)]
     spectra = torch.fft.rfft2((cuts - cuts.mean((1, 2), keepdim=True)) * window)
-    power = spectra.abs().square() / window.square().sum()
+    power = squared_magnitude(spectra) / window.square().sum()
     # Halfway to equal weights, so that no single edge stands for the scene.
     weights = (power.mean((1, 2), keepdim=True) + 1e-6) ** -0.5
     return (power * weights).sum(0) / weights.sum() + 1e-9
@@ -33,7 +34,7 @@ class Spectrum:
     def __init__(self, luma: Tensor, side: int) -> None:
         hann = torch.hann_window(side + 2, periodic=False).to(luma)[1:-1]
         window = hann[:, None] * hann
-        overlap = torch.fft.irfft2(torch.fft.rfft2(window).abs().square())
+        overlap = torch.fft.irfft2(squared_magnitude(torch.fft.rfft2(window)))
         self.overlap = overlap / overlap[0, 0]  # the window smooths the spectrum by this
         rows, columns = (
             2 * torch.pi * f(side).to(luma) for f in (torch.fft.fftfreq, torch.fft.rfftfreq)
@@ -46,7 +47,7 @@ class Spectrum:
     def gain(self, kernel: Tensor) -> Tensor:
         """The share of the power that ``kernel`` passes."""
         taps = mean_kernel(kernel).detach().to(self.power)
-        power = torch.fft.rfft2(taps, self.overlap.shape).abs().square()
+        power = squared_magnitude(torch.fft.rfft2(taps, self.overlap.shape))
         smoothed = torch.fft.rfft2(torch.fft.irfft2(power) * self.overlap)
         return smoothed.real[self.band].clamp(min=1e-8)
 
