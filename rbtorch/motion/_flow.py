@@ -4,9 +4,9 @@ from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from rbtorch._common.checks import require_choice, require_count
+from rbtorch._common.pooling import shrunk
 from rbtorch.motion._dense_inverse_search import dense_inverse_search
 from rbtorch.motion._lucas_kanade import lucas_kanade
 from rbtorch.motion._warp import require_floats, resize
@@ -42,6 +42,6 @@ def optical_flow(
         raise ValueError(f"source and target must have one shape (N, C, H, W), got {found}")
     exact = torch.promote_types(source.dtype, torch.float32)
     pair = (x.mean(1, keepdim=True, dtype=exact) for x in (source, target))
-    small = FLOW_METHODS[method](*(F.avg_pool2d(x, shrink, ceil_mode=True) for x in pair))
+    small = FLOW_METHODS[method](*(shrunk(x, shrink) for x in pair))
     enlarged = shrink * resize(small, (small.shape[2] * shrink, small.shape[3] * shrink))
     return enlarged[..., : source.shape[2], : source.shape[3]].to(source.dtype).contiguous()

@@ -4,19 +4,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from rbtorch._common.pooling import shrunk, window_means
 from rbtorch.motion._warp import resize, warp
 
 _SMALLEST_LEVEL = 8
 _DAMPING = 2e-5  # squared slope under which a region counts as flat, and keeps the coarser flow
 
 
-def _halve(images: Tensor) -> Tensor:
-    return F.avg_pool2d(images, 2, ceil_mode=True)
-
-
 def _smoothed(maps: Tensor) -> Tensor:
     for _ in range(2):
-        maps = F.avg_pool2d(F.pad(maps, (1, 1, 1, 1), "replicate"), 3, 1)
+        maps = window_means(F.pad(maps, (1, 1, 1, 1), "replicate"), 3)
     return maps
 
 
@@ -31,13 +28,13 @@ def lucas_kanade(reference: Tensor, other: Tensor) -> Tensor:
     if min(size) < 2 * _SMALLEST_LEVEL:
         flow = reference.new_zeros(len(reference), 2, *size)
     else:
-        flow = 2 * resize(lucas_kanade(_halve(reference), _halve(other)), size)
+        flow = 2 * resize(lucas_kanade(shrunk(reference, 2), shrunk(other, 2)), size)
     padded = F.pad(reference, (1, 1, 1, 1), "replicate")
     dx = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]) / 2
     dy = (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]) / 2
 
     def windowed(*maps: Tensor) -> tuple[Tensor, ...]:
-        return _smoothed(_halve(torch.cat(maps, 1))).unbind(1)
+        return _smoothed(shrunk(torch.cat(maps, 1), 2)).unbind(1)
 
     xx, xy, yy = windowed(dx * dx + _DAMPING, dx * dy, dy * dy + _DAMPING)
     # What enters the frame at its border has no match, and would drag the flow.
@@ -65,7 +62,7 @@ class FlowRefiner:
         dx = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]) / 2
         dy = (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]) / 2
         self.slopes = torch.cat([dx, dy], 1)
-        xx, xy, yy = F.avg_pool2d(torch.cat([dx * dx, dx * dy, dy * dy], 1), cell).unbind(1)
+        xx, xy, yy = shrunk(torch.cat([dx * dx, dx * dy, dy * dy], 1), cell).unbind(1)
         self.own = torch.stack([xx + _DAMPING, xy, xy, yy + _DAMPING], 1)
         xx, xy, _, yy = _smoothed(self.own).unbind(1)
         determinant = (xx * yy - xy * xy).clamp(min=_DAMPING**2)
@@ -76,6 +73,6 @@ class FlowRefiner:
 
     def __call__(self, other: Tensor, flow: Tensor, steps: int = 1) -> Tensor:
         for _ in range(steps):
-            pull = F.avg_pool2d(self.slopes * (self.reference - self.moved(other, flow)), self.cell)
+            pull = shrunk(self.slopes * (self.reference - self.moved(other, flow)), self.cell)
             flow = _product(self.inverse, _smoothed(pull + _product(self.own, flow)))
         return flow

@@ -37,8 +37,10 @@ def warp(
     exact = torch.promote_types(torch.promote_types(images.dtype, flow.dtype), torch.float32)
     flow = flow.to(exact)
     x, y = (torch.arange(n, dtype=flow.dtype, device=flow.device) + 0.5 for n in (width, height))
-    grid = [(x + flow[:, 0]) * (2 / width) - 1, (y[:, None] + flow[:, 1]) * (2 / height) - 1]
-    moved = grid_sample(images.to(exact), torch.stack(grid, -1), mode, "border", False)
+    places = torch.stack([x.expand(height, -1), y[:, None].expand(-1, width)])
+    grid = (places + flow).mul_(flow.new_tensor([2 / width, 2 / height])[:, None, None]).sub_(1)
+    # Left as two planes, since interleaving them takes longer than the sampling.
+    moved = grid_sample(images.to(exact), grid.movedim(1, -1), mode, "border", False)
     return moved.to(images.dtype)
 
 

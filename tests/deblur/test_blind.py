@@ -227,10 +227,12 @@ def test_a_shutter_in_degrees_is_refused():
         BlindDeblurrer(shutter=180)
 
 
-def test_patches_add_up_to_the_picture():
+@pytest.mark.parametrize("at_once", [1, 10, 200])
+def test_patches_add_up_to_the_picture(at_once, monkeypatch):
+    monkeypatch.setattr(patches, "_PATCHES_AT_ONCE", at_once)
     stripes = torch.tensor([1.0, -1.0]).repeat(32)
     picture = (stripes[:, None] * stripes.repeat(2) * torch.rand(()))[None].repeat(1, 2, 1)
-    back = patches.from_spectra(patches.to_spectra(picture), picture.shape[1:])
+    back = patches.filtered(picture, lambda spectra, _: [spectra])
     assert_near(back[:, 32:-32, 32:-32], picture[:, 32:-32, 32:-32], 1e-5)
 
 

@@ -114,7 +114,7 @@ def code_chunk(frames: Array, plan: Plan, units: int, previous: Array | None, to
     def code(links: list[Link]) -> None:
         indices = [link.frame for link in links]
         targets, guesses = [target(t) for t in indices], [prediction(link) for link in links]
-        misses = [aim - guess for aim, guess in zip(targets, guesses)]
+        misses = (aim - guess for aim, guess in zip(targets, guesses))
         coded = quantise(misses, plan.fineness[indices], step).frames()
         for link, aim, picture, residual in zip(links, targets, guesses, coded):
             t = link.frame

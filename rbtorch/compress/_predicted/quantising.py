@@ -4,6 +4,7 @@ All values here are in units of the quantiser's step, so one price serves every 
 It runs on the CPU: each term's choices steer the next, so a GPU would be waited for at every one.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,14 @@ _LEFT_FINENESS = 0.7  # the right vector is fitted afterwards, so the left one m
 _ZERO_BITS, _NONZERO_BITS, _TERM_BITS, _TILE_BITS, _SPLIT_BITS = 0.7, 3.5, 3.5, 3.0, 2.0
 _NOISE = 0.45  # smaller coefficients do not steer the power iteration
 _LEAST_EXCESS = 3.0
+_CACHED_ENTRIES = 1 << 17
 _SPLIT_EXCESS = {(1, 32): 4, (1, 16): 6, (2, 32): 8}  # by parts and size; others never split
+
+
+class _Spectra(NamedTuple):
+    excess: Tensor  # of each tile
+    constants: Tensor
+    matrices: Tensor  # only of the tiles that are worth decomposing
 
 
 class _Fit(NamedTuple):
@@ -94,20 +102,33 @@ def _excess_energy(matrices: Tensor) -> Tensor:
     return (values * values).sub_(0.25).relu_().sum(1)
 
 
-def _fit(matrices: Tensor, excess: Tensor) -> _Fit:
+def _spectra(blocks: Array, where: tuple[Array, ...]) -> _Spectra:
+    """The DCT leaves the singular values as they are, and makes the singular vectors sparse."""
+    _, parts, _, size = blocks.shape[:4]
+    basis, step, found = dct_matrix(size), _CACHED_ENTRIES // (parts * size**2), []
+    for start in range(0, max(len(where[0]), 1), step):
+        frame, row, column = (index[start : start + step] for index in where)
+        tiles = torch.from_numpy(blocks[frame, :, row, :, column])
+        across = (tiles.flatten(0, 2) @ basis.T).view(-1, size, size)
+        spectra = torch.bmm(basis.expand_as(across), across).view(tiles.shape)
+        excess = _excess_energy(spectra)
+        worthwhile = spectra.index_select(0, (excess > _LEAST_EXCESS).nonzero()[:, 0])
+        found.append((excess, spectra[..., 0, 0].clone(), as_vectors(worthwhile.movedim(1, -1))))
+    return _Spectra(*map(torch.cat, zip(*found)))
+
+
+def _fit(spectra: _Spectra) -> _Fit:
     """Term by term, each fitted to what the earlier ones left over, their rounding included."""
-    constants = as_parts(matrices[:, 0, 0].clone())
+    excess, constants, matrices = spectra
     matrices[:, 0, 0] = 0
     means, gains, _ = _round(constants)
     means *= (gains > 0)[:, None]
-    gains, live = gains.clamp(min=0), torch.arange(len(matrices), device=matrices.device)
+    gains, live = gains.clamp(min=0), (excess > _LEAST_EXCESS).nonzero()[:, 0]
     blank = as_parts(matrices[:0, 0])
     terms = [(live[:0], blank, blank)]
     for _ in range(matrices.shape[-1]):
-        worthwhile = (excess > _LEAST_EXCESS).nonzero()[:, 0]
-        if not len(worthwhile):
+        if not len(live):
             break
-        live, matrices = live[worthwhile], matrices.index_select(0, worthwhile)
         left, left_bits = _round_left(_times(_leading_right(matrices), matrices.mT))
         direction = _unit(left)
         right, gain, _ = _round(as_parts(_times(direction, matrices)))
@@ -116,7 +137,8 @@ def _fit(matrices: Tensor, excess: Tensor) -> _Fit:
         matrices.addcmul_(direction[:, :, None], as_vectors(right)[:, None], value=-1)
         terms.append((live[kept], as_parts(left)[kept], right[kept]))
         gains.index_add_(0, live, gain.clamp(min=0))
-        excess = _excess_energy(matrices) * (gain > 0)
+        worthwhile = ((_excess_energy(matrices) > _LEAST_EXCESS) & (gain > 0)).nonzero()[:, 0]
+        live, matrices = live[worthwhile], matrices.index_select(0, worthwhile)
     owners, left, right = map(torch.cat, zip(*terms))
     order = owners.argsort(stable=True)
     integers = map(_to_array, (left[order], right[order]))
@@ -143,16 +165,11 @@ def _quantise_half(planes: Array) -> list[Layer]:
     frames, parts, height, width = planes.shape
     tried, fits = [np.ones((frames, height // SIZES[0], width // SIZES[0]), bool)], []
     for size in SIZES:
-        basis, where = dct_matrix(size), np.nonzero(tried[-1])
         blocks = planes.reshape(frames, parts, height // size, size, width // size, size)
-        tiles = torch.from_numpy(blocks[where[0], :, where[1], :, where[2]])
-        # The singular values do not change under the DCT, and the singular vectors become sparse.
-        across = (tiles.flatten(0, 2) @ basis.T).view(-1, size, size)
-        spectra = torch.bmm(basis.expand_as(across), across).view(tiles.shape)
-        matrices = as_vectors(spectra.movedim(1, -1))
-        excess, is_split_hopeful = _excess_energy(matrices), np.zeros_like(tried[-1])
-        is_split_hopeful[where] = (excess > _SPLIT_EXCESS.get((parts, size), np.inf)).numpy()
-        fits.append(_fit(matrices, excess))
+        spectra, is_split_hopeful = _spectra(blocks, np.nonzero(tried[-1])), tried[-1].copy()
+        least = _SPLIT_EXCESS.get((parts, size), np.inf)
+        is_split_hopeful[tried[-1]] = (spectra.excess > least).numpy()
+        fits.append(_fit(spectra))
         tried.append(_doubled(is_split_hopeful))
     # From small to large: the better of the tile itself and of its four quarters.
     choices, below = [], None
@@ -174,15 +191,16 @@ def _quantise_half(planes: Array) -> list[Layer]:
     return layers
 
 
-def quantise(errors: list[Array], fineness: Array, step: float) -> Residual:
+def quantise(errors: Iterable[Array], fineness: Array, step: float) -> Residual:
     """``errors`` are pictures; ``fineness`` is the one wished for each of their blocks."""
-    (frames, rows, columns), (height, width), side = fineness.shape, errors[0].shape[1:], SIZES[0]
+    (frames, rows, columns), side = fineness.shape, SIZES[0]
     scaled = np.empty((frames, 3, rows * side, columns * side), "f")
     for into, error in zip(scaled, errors):
+        height, width = error.shape[1:]
         into[:, :height, :width] = error
-    # Repeating the last row and column adds nothing to the rank.
-    scaled[..., height:, :width] = scaled[..., height - 1 : height, :width]
-    scaled[..., width:] = scaled[..., width - 1 : width]
+        # Repeating the last row and column adds nothing to the rank.
+        into[:, height:, :width] = error[:, -1:]
+        into[..., width:] = into[..., width - 1 : width]
     strips = scaled.reshape(frames, 3, rows, side, -1)
     strips /= block_steps(fineness, step).repeat(side, -1)[:, None, :, None]
     luma, chroma = mapped(lambda half: _quantise_half(scaled[:, half]), PLANES, len(PLANES))

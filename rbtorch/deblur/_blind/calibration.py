@@ -25,11 +25,19 @@ class Calibration(nn.Module):
         nearness = torch.exp(-((error.detach() / _SHUTTER_ERROR) ** 4)) * (estimate > 0)
         return (estimate + self.shutter_weight.to(estimate) * nearness * error).clamp(min=0)
 
+    def _is_straight(self) -> bool:
+        is_learned = self.tone_curve.requires_grad and torch.is_grad_enabled()
+        return not is_learned and not self.tone_curve
+
     def to_light(self, values: Tensor) -> Tensor:
         """A gamma-like curve through black and white, whose slopes there stay finite."""
+        if self._is_straight():
+            return values
         bend = self.tone_curve.tanh()
         return (1 - bend) * values / (1 - bend * values).clamp(min=_LEAST_DIVISOR)
 
     def from_light(self, light: Tensor) -> Tensor:
+        if self._is_straight():
+            return light
         bend = self.tone_curve.tanh()
         return light / (1 - bend + bend * light).clamp(min=_LEAST_DIVISOR)

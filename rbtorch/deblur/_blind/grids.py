@@ -3,6 +3,7 @@
 from torch import Tensor
 from torch.nn import functional as F
 
+from rbtorch._common.pooling import shrunk
 from rbtorch._kernels.devices import interpolate
 from rbtorch._restoring.noise import medians
 from rbtorch.deblur._blind.patches import PATCH
@@ -14,10 +15,6 @@ REACH = 2  # frames either way that are fused with a frame
 TREMOR_TIME = 0.65  # frames for which a hand's tremor keeps its speed
 _BLOCK = 16  # the network's coarsest cell
 _DARK = 0.01  # the ratio of darker values says nothing
-
-
-def shrunk(frames: Tensor, shrink: int) -> Tensor:
-    return F.avg_pool2d(frames, shrink, ceil_mode=True) if shrink > 1 else frames
 
 
 def known_only(frames: Tensor, weights: Tensor | None) -> Tensor:
@@ -58,7 +55,7 @@ def length(vectors: Tensor, dim: int = -3) -> Tensor:
 
 def brightness_ratio(frame: Tensor, other: Tensor) -> Tensor:
     """What undoes flicker in ``other``, which is aligned: ``(*, 1, 1, 1)`` for ``(*, 1, H, W)``."""
-    ours, theirs = (F.avg_pool2d(x.detach(), _BLOCK, ceil_mode=True) for x in (frame, other))
+    ours, theirs = (shrunk(x.detach(), _BLOCK) for x in (frame, other))
     ratios = (ours.clamp(min=0) + _DARK) / (theirs.clamp(min=0) + _DARK)
     return medians(ratios.flatten(-3))[..., None, None, None]
 

@@ -1,11 +1,16 @@
 """The short-time Fourier transform in two dimensions, in which a local blur is a product."""
 
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from rbtorch._common.pooling import shrunk, window_means
+
 PATCH = 64
 STRIDE = PATCH // 2
+_PATCHES_AT_ONCE = 200
 
 
 def sine_window(like: Tensor) -> Tensor:
@@ -27,21 +32,38 @@ def _padded(maps: Tensor, stride: int) -> Tensor:
     return F.pad(maps, padding, "replicate")
 
 
+def _spectra(padded: Tensor) -> Tensor:
+    means = window_means(shrunk(padded, STRIDE), 2)[..., None, None]
+    patches = padded.unfold(1, PATCH, STRIDE).unfold(2, PATCH, STRIDE).contiguous()
+    return torch.fft.rfft2((patches - means).mul_(sine_window(padded)))
+
+
 def to_spectra(planes: Tensor) -> Tensor:
     """``(C, H, W)`` to ``(C, rows, columns, PATCH, PATCH / 2 + 1)``, less each patch's mean."""
-    padded = _padded(planes, STRIDE)
-    means = F.avg_pool2d(F.avg_pool2d(padded, STRIDE), 2, 1)[..., None, None]
-    patches = padded.unfold(1, PATCH, STRIDE).unfold(2, PATCH, STRIDE)
-    return torch.fft.rfft2((patches.contiguous() - means) * sine_window(planes))
+    return _spectra(_padded(planes, STRIDE))
 
 
-def from_spectra(spectra: Tensor, size: torch.Size) -> Tensor:
-    """Overlap and add: inverts :func:`to_spectra` but for the means."""
-    patches = torch.fft.irfft2(spectra)
-    patches = patches * sine_window(patches)
-    rows = patches[:, :-1, :, STRIDE:] + patches[:, 1:, :, :STRIDE]
-    blocks = rows[:, :, :-1, :, STRIDE:] + rows[:, :, 1:, :, :STRIDE]
-    return blocks.transpose(2, 3).flatten(3).flatten(1, 2)[:, : size[0], : size[1]]
+def filtered(planes: Tensor, function: Callable[[Tensor, slice], Sequence[Tensor]]) -> Tensor:
+    """Overlap and add what ``function`` makes of the spectra of ``planes`` ``(C, H, W)``.
+
+    It is given some rows of :func:`to_spectra`, few enough to stay in a CPU's cache, and which they
+    are. The channels of its results are joined.
+    """
+    padded, window = _padded(planes, STRIDE), sine_window(planes)
+    rows, columns = (side // STRIDE - 1 for side in padded.shape[1:])
+    step = max(1, _PATCHES_AT_ONCE // (len(planes) * columns)) if planes.is_cpu else rows
+    uppers, lowers = [], []
+    for top in range(0, rows, step):
+        spectra = _spectra(padded[:, top * STRIDE : (top + step + 1) * STRIDE])
+        bands = []
+        for result in function(spectra, slice(top, top + step)):
+            left, right = (torch.fft.irfft2(result) * window).chunk(2, -1)
+            bands.append((right[:, :, :-1] + left[:, :, 1:]).transpose(2, 3))
+        upper, lower = torch.cat(bands).flatten(3).chunk(2, 2)
+        uppers += upper.unbind(1)
+        lowers += lower.unbind(1)
+    whole = torch.cat([above + below for above, below in zip(lowers, uppers[1:])], 1)
+    return whole[:, : planes.shape[1], : planes.shape[2]]
 
 
 def patch_means(maps: Tensor, weights: Tensor, stride: int) -> Tensor:
@@ -55,7 +77,7 @@ def patch_means(maps: Tensor, weights: Tensor, stride: int) -> Tensor:
 def texture(luma: Tensor, cell: int) -> Tensor:
     """The root mean square slope in each cell of ``(*, 1, H, W)``."""
     across, down = (luma.diff(dim=d, append=luma.narrow(d, -1, 1)) for d in (-1, -2))
-    return F.avg_pool2d(across.square() + down.square(), cell).sqrt() + 1e-4
+    return shrunk(across.square() + down.square(), cell).sqrt() + 1e-4
 
 
 def best_patches(scores: Tensor, cell: int, count: int) -> Tensor:

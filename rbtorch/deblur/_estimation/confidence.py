@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from rbtorch._common.clips import as_clip
+from rbtorch._common.pooling import shrunk
 from rbtorch._kernels.kernel import without_autocast
 from rbtorch._restoring.building import FixedInitialisation, shipped_weights
 from rbtorch._restoring.noise import estimate_noise
@@ -31,10 +32,6 @@ def _ramp(value: Tensor, low: float, high: float) -> Tensor:
     return ((value - low) / (high - low)).clamp(0, 1)
 
 
-def _pooled(maps: Tensor, cell: int) -> Tensor:
-    return F.avg_pool2d(maps, cell, ceil_mode=True) if cell > 1 else maps
-
-
 def _box_mean(maps: Tensor, side: int) -> Tensor:
     across = F.avg_pool2d(F.pad(maps, [side // 2] * 4), (1, side), 1)
     return F.avg_pool2d(across, (side, 1), 1)
@@ -50,11 +47,11 @@ def signs(planes: Tensor, weights: Tensor, noise: float, had_neighbours: bool = 
     planes = torch.stack([given, result, result - given, given - result_again, given - given_again])
     maps = []
     for scale in _SCALES:
-        across, down = slopes(_pooled(planes, scale), wrap=False)
+        across, down = slopes(shrunk(planes, scale), wrap=False)
         energy = across.square().addcmul(down, down) + _LEAST_SLOPE**2
         moments = torch.cat([energy, energy[:2].sqrt(), energy[:1].square()])
-        maps.append(_pooled(moments * _pooled(weights, scale), CELL // scale))
-    sums = torch.cat([*maps, _pooled(weights, CELL)])
+        maps.append(shrunk(moments * shrunk(weights, scale), CELL // scale))
+    sums = torch.cat([*maps, shrunk(weights, CELL)])
     near = [_box_mean(sums, side) for side in _WINDOWS]
     means = torch.stack([*near, sums.mean((1, 2), keepdim=True).expand_as(sums)])
     powers = means.new_tensor([2, 2, 2, 2, 2, 1, 1, 4] * len(_SCALES))[:, None, None]

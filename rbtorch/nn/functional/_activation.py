@@ -98,7 +98,8 @@ def relu(input: RBTensor) -> RBTensor:
 
 def leaky_relu(input: RBTensor, negative_slope: float = 0.01) -> RBTensor:
     """Leaky ReLU of each component."""
-    return split_activation(input, lambda x: F.leaky_relu(x, negative_slope))
+    # Its argument is a temporary. In place, torch has no gradient for a negative slope.
+    return split_activation(input, lambda x: F.leaky_relu(x, negative_slope, negative_slope > 0))
 
 
 def gelu(input: RBTensor, approximate: str = "none") -> RBTensor:

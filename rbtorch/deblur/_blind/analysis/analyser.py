@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rbtorch._common.pooling import shrunk
 from rbtorch.deblur._blind.analysis.defocus import MOST_WIDTH
 from rbtorch.deblur._blind.analysis.exposure import Exposure, ExposureEstimator
 from rbtorch.deblur._blind.analysis.path_fit import path_corrections
@@ -22,7 +23,6 @@ from rbtorch.deblur._blind.grids import (
     cells,
     known_only,
     padded,
-    shrunk,
 )
 from rbtorch.deblur._blind.patches import PATCH
 from rbtorch.deblur._estimation.bars import weighted_area

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from rbtorch._common.checks import require_finite
+from rbtorch._common.pooling import shrunk
 from rbtorch._restoring.noise import medians
 from rbtorch.deblur._blind.grids import (
     FLOW_CELL,
@@ -76,13 +77,13 @@ def _own_flows(flow: Callable[[Tensor, Tensor], Any], frames: Iterable[Tensor]) 
             shape = tuple(given.shape) if isinstance(given, Tensor) else type(given).__name__
             raise ValueError(f"flow must return a tensor {(2, 2, *first.shape[1:])}, got {shape}")
         require_finite("the result of flow", given)
-        found.append(F.avg_pool2d(given.to(first), FLOW_CELL) / FLOW_CELL)
+        found.append(shrunk(given.to(first), FLOW_CELL) / FLOW_CELL)
     return [*torch.stack(found, 1)]
 
 
 def track(luma: Tensor, flow: Flow = "dis", frames: Iterable[Tensor] = ()) -> Tracks:
     """For ``(T, 1, H, W)`` with sides that four divides. A user's function gets the ``frames``."""
-    small = F.avg_pool2d(luma, FLOW_CELL)
+    small = shrunk(luma, FLOW_CELL)
     count, _, height, width = small.shape
     flows, errors = (small.new_zeros(count, 2, n, height, width) for n in (2, 1))
     linked = torch.zeros(count, 2, dtype=torch.bool, device=luma.device)
@@ -132,7 +133,7 @@ def shots(linked: Tensor) -> list[slice]:
 
 def is_repeat(luma: Tensor) -> list[bool]:
     """Whether each frame shows the one before it again, as after a change of frame rate."""
-    changes = F.avg_pool2d(luma, FLOW_CELL).diff(dim=0).square().mean((1, 2, 3)).sqrt().tolist()
+    changes = shrunk(luma, FLOW_CELL).diff(dim=0).square().mean((1, 2, 3)).sqrt().tolist()
     repeats = [False]
     for t, change in enumerate(changes):
         sides = changes[max(0, t - _LONGEST_REPEAT) : t], changes[t + 1 : t + 1 + _LONGEST_REPEAT]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from rbtorch._common.pooling import shrunk
 from rbtorch._restoring.solvers import squared_magnitude
 from rbtorch.color import luma_chroma_basis
 from rbtorch.deblur._blind import patches
@@ -76,13 +77,17 @@ class Views(NamedTuple):
     features: Tensor
 
 
+def _mixed(matrix: Tensor, frames: Tensor) -> Tensor:
+    return torch.bmm(matrix.expand(len(frames), 3, 3), frames.flatten(2)).view(frames.shape)
+
+
 def opponent_to_rgb(planes: Tensor) -> Tensor:
-    return torch.einsum("oc,nohw->nchw", 3 * planes.new_tensor(_OPPONENT), planes)
+    return _mixed(3 * planes.new_tensor(_OPPONENT).T, planes)
 
 
 def aligned_paths(blur: FrameBlur) -> Tensor:
     """The neighbours' paths, moved to the points of this frame."""
-    flows = F.avg_pool2d(blur.flows, PATH_CELL // FLOW_CELL) / PATH_CELL
+    flows = shrunk(blur.flows, PATH_CELL // FLOW_CELL) / PATH_CELL
     followed = warp(blur.paths[1:].flatten(1, 2), flows).unflatten(1, (-1, 2))
     return torch.cat([blur.paths[:1], followed])
 
@@ -103,41 +108,42 @@ def _solve(
     # The flow aligns the exposures' mean positions.
     paths = paths - paths.mean(-2, keepdim=True) + paths[0].mean(-2, keepdim=True)
     lens = defocus_transfer(squared, blur.defocus / shrink, blur.disk_share)
+    noise = squared / shrink**2 * (1 + (blur.noise / _REFERENCE_NOISE) ** 2)
+    variances = paths[0].var(-2).sum(-1)[..., None, None] + (blur.revision / shrink).square()
+    error = _MISFIT_VARIANCE[0] + _MISFIT_VARIANCE[1] * squared
+    linked, misfits = blur.linked.nonzero()[:, 0].tolist(), []
 
-    def transfer(path: Tensor) -> Tensor:
-        motion = path_transfer(path, rows, columns)
-        return motion * lens if blur.defocus else motion
-
-    variance = paths[0].var(-2).sum(-1)[..., None, None] + (blur.revision / shrink).square()
-    spread, noise = (
-        variance * squared,
-        squared / shrink**2 * (1 + (blur.noise / _REFERENCE_NOISE) ** 2),
-    )
-    alone, weak, strong = (
-        ridge * noise + 1e-5 + 0.1 * (1 - torch.exp(-share * spread)) for ridge, share in _RIDGES
-    )
-    own, own_blur = patches.to_spectra(planes[0]), transfer(paths[0])
-    energy = squared_magnitude(own_blur)
-    right = own * (own_blur.conj() - energy)
-    changes = [right * (1 / (energy + alone))]
-    misfits = planes.new_ones(2, *own.shape[1:3])
-    for index in blur.linked.nonzero()[:, 0].tolist():
-        other, other_blur = patches.to_spectra(planes[index + 1]), transfer(paths[index + 1])
-        # Each blurred by the other's blur, the two are equal wherever the model holds.
-        predicted, crossed = own * other_blur, other[0] * own_blur
-        difference, total = (
-            torch.view_as_real(x).square().sum((-3, -2, -1))
-            for x in (crossed - predicted[0], crossed + predicted[0])
+    def changes(spectra: Tensor, part: slice) -> list[Tensor]:
+        own, *others = spectra.unflatten(0, (3, -1)).unbind()
+        blurs = path_transfer(paths[:, part], rows, columns)
+        own_blur, *other_blurs = (blurs * lens if blur.defocus else blurs).unbind()
+        spread = variances[part] * squared
+        alone, weak, strong = (
+            torch.sub(ridge * noise + 1e-5 + 0.1, (-share * spread).exp(), alpha=0.1)
+            for ridge, share in _RIDGES
         )
-        misfit = 2 * difference / (difference + total + 1e-6)
-        error = misfit[..., None, None] * (_MISFIT_VARIANCE[0] + _MISFIT_VARIANCE[1] * squared)
-        trust = alone / (alone + error)  # inverse-variance weighting, beside the frame's own
-        right = right + (other - predicted) * (other_blur * trust).conj()
-        energy = energy + trust * squared_magnitude(other_blur)
-        misfits = misfits.select_scatter(misfit, 0, index)
-    changes += [right * (1 / (energy + ridge)) for ridge in (weak, strong)]
-    size = planes.shape[-2:]
-    return torch.stack([patches.from_spectra(change, size) for change in changes]), misfits
+        energy = squared_magnitude(own_blur)
+        right = own * (own_blur.conj() - energy)
+        first = right * (energy + alone).reciprocal()
+        found = [energy.new_ones(energy.shape[:2])] * 2
+        for index in linked:
+            other, other_blur = others[index], other_blurs[index]
+            # Each blurred by the other's blur, the two are equal wherever the model holds.
+            predicted, crossed = own * other_blur, other[0] * own_blur
+            difference, total = (
+                torch.view_as_real(x).square().sum((-3, -2, -1))
+                for x in (crossed - predicted[0], crossed + predicted[0])
+            )
+            found[index] = 2 * difference / (difference + total + 1e-6)
+            # Inverse-variance weighting, beside the frame's own.
+            trust = alone / torch.addcmul(alone, found[index][..., None, None], error)
+            right = torch.addcmul(right, other - predicted, (other_blur * trust).conj())
+            energy = torch.addcmul(energy, trust, squared_magnitude(other_blur))
+        misfits.append(torch.stack(found))
+        return [first, *(right * (energy + ridge).reciprocal() for ridge in (weak, strong))]
+
+    solved = patches.filtered(planes.flatten(0, 1), changes)
+    return solved.unflatten(0, (3, -1)), torch.cat(misfits, 1)
 
 
 def _aligned(planes: Tensor, blur: FrameBlur, shrink: int, mode: Any = "bicubic") -> Tensor:
@@ -189,8 +195,8 @@ def _features(streak: Tensor, misfits: Tensor, blur: FrameBlur, size: torch.Size
 
 def views_of(frames: Tensor, blur: FrameBlur) -> Views:
     """``frames`` ``(3, 3, H, W)`` is the frame, the next and the previous; 16 divides the sides."""
-    colours = torch.einsum("oc,tchw->tohw", frames.new_tensor(_OPPONENT), frames)
-    small = _aligned(F.avg_pool2d(colours[:, :1].detach(), FLOW_CELL), blur, FLOW_CELL, "bilinear")
+    colours = _mixed(frames.new_tensor(_OPPONENT), frames)
+    small = _aligned(shrunk(colours[:, :1].detach(), FLOW_CELL), blur, FLOW_CELL, "bilinear")
     colours = colours * brightness_ratio(small[:1], small)
     luma = colours[:, :1]
     weights = patches.texture(luma[0].detach(), PATH_CELL)
@@ -199,7 +205,7 @@ def views_of(frames: Tensor, blur: FrameBlur) -> Views:
     fine, misfits = _solve(_aligned(luma, blur, 1), paths, weights, blur, 1)
     curvature = _along(luma[0], streak, (-0.5, 0.5), 1).mean(0)
 
-    halved = F.avg_pool2d(colours, 2)
+    halved = shrunk(colours, 2)
     light = (halved[:, :1].clamp(min=0) + _BLACK_LEVEL) ** GAMMA
     aligned = _aligned(torch.cat([halved, light], 1), blur, 2)
     medium, _ = _solve(aligned, paths, weights, blur, 2)
@@ -211,6 +217,6 @@ def views_of(frames: Tensor, blur: FrameBlur) -> Views:
         colours[0],
         torch.cat([fine[:, 0], -curvature]),
         torch.cat([medium[:, :3].flatten(0, 1), neighbours.flatten(0, 1), in_light]),
-        _along(F.avg_pool2d(halved[0], 2), streak, _TAPS, 4).flatten(0, 1),
+        _along(shrunk(halved[0], 2), streak, _TAPS, 4).flatten(0, 1),
         _features(streak, misfits, blur, halved.shape[-2:]),
     )

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from rbtorch._common.pooling import shrunk
 from rbtorch._kernels.devices import interpolate
 from rbtorch.deblur._blind.restoration.candidates import Views, opponent_to_rgb
 from rbtorch.deblur._blind.restoration.u_net import UNet, detail, local_contrast, to_rb
@@ -29,13 +30,13 @@ def _inputs(views: Views, contrast: Tensor) -> list[Tensor]:
         medium / (contrast / 2),
         _roughness(frame[:, :1] + fine[:, :3]) / contrast,
         features,
-        4 * F.avg_pool2d(frame[:, :1], 2) - 2,
+        4 * shrunk(frame[:, :1], 2) - 2,
         contrast.log() + 3,
     ]
 
 
 def _coarse_inputs(views: Views, contrast: Tensor) -> list[Tensor]:
-    return [0.5 * views.coarse / F.avg_pool2d(contrast, 2), F.avg_pool2d(views.features[:, :2], 2)]
+    return [0.5 * views.coarse / shrunk(contrast, 2), shrunk(views.features[:, :2], 2)]
 
 
 class Combiner(UNet):
@@ -58,7 +59,7 @@ class Combiner(UNet):
         coloured, in_light = medium[:, :15].unflatten(1, (5, 3)), medium[:, 15:]
         luma = (coloured[:, :, 0] * of_luma).sum(1) + (in_light * of_light).sum(1)
         chroma = (coloured[:, :, 1:] * of_chroma[:, :, None]).sum(1)
-        taps = (coarse.unflatten(1, (-1, 3)) * F.avg_pool2d(of_coarse, 2)[:, :, None]).sum(1)
+        taps = (coarse.unflatten(1, (-1, 3)) * shrunk(of_coarse, 2)[:, :, None]).sum(1)
         smooth = torch.cat([luma[:, None], chroma], 1) + 0.3 * resize(taps, half)
         change = interpolate(smooth, full, mode="bicubic") + F.pixel_shuffle(own * contrast, 2)
         return opponent_to_rgb(change) + (fine * resize(of_fine, full)).sum(1, keepdim=True)

@@ -2,8 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
+from rbtorch._common.pooling import shrunk
 from rbtorch._restoring.noise import estimate_noise
 from rbtorch.deblur._blind.grids import padded
 from rbtorch.deblur._blind.restoration.candidates import FrameBlur
@@ -34,7 +34,7 @@ def first_change(frames: Tensor, blur: FrameBlur, combiner: Combiner, solver: De
 def first_signs(frame: Tensor, change: Tensor, blur: FrameBlur) -> Tensor:
     """At half size and with half of the paths' points, which is enough and costs an eighth."""
     lumas = torch.cat([frame, frame + change]).mean(1)
-    lumas, paths = F.avg_pool2d(padded(lumas), 2), blur.paths[:1].unflatten(1, (-1, 2)).mean(2)
+    lumas, paths = shrunk(padded(lumas), 2), blur.paths[:1].unflatten(1, (-1, 2)).mean(2)
     operator = PathBlur(
         paths / 2, lumas.shape[1:], defocus=blur.defocus[None] / 2, disk_share=blur.disk_share[None]
     )

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from rbtorch._common.pooling import shrunk, window_means
 from rbtorch._restoring.tiling import Tile, whole
 from rbtorch.deblur._blind.analysis.paths import streaks
 from rbtorch.deblur._blind.grids import FLOW_CELL, PATH_CELL, REACH, brightness_ratio, length
@@ -45,14 +46,14 @@ class Neighbours(NamedTuple):
 def _aligned(luma: Tensor, others: list[Tensor | None], flows: Tensor) -> tuple[Tensor, Tensor]:
     """The first two fields of :class:`Neighbours`, from lumas ``(1, 1, H, W)`` and rough flows."""
     height, width = luma.shape[2:]
-    coarse, fine = FlowRefiner(F.avg_pool2d(luma, 2), FLOW_CELL // 2), FlowRefiner(luma, FLOW_CELL)
+    coarse, fine = FlowRefiner(shrunk(luma, 2), FLOW_CELL // 2), FlowRefiner(luma, FLOW_CELL)
     x, y = ((torch.arange(n).to(luma) + 0.5) * FLOW_CELL for n in flows.shape[:1:-1])
     found = []
     for other, flow in zip(others, flows.split(1)):
         if other is None:
             found.append((luma.detach(), torch.zeros_like(flow[:, :1]).detach()))
             continue
-        small = F.avg_pool2d(other, 2)
+        small = shrunk(other, 2)
         ratio = brightness_ratio(coarse.reference, coarse.moved(small, flow.detach() / 2))
         flow = fine(ratio * other, 2 * coarse(ratio * small, flow / 2, steps=2))
         across, down = x + flow[:, :1].detach(), y[:, None] + flow[:, 1:].detach()
@@ -89,8 +90,8 @@ def neighbours_of(
 
 def _asinh(x: Tensor) -> Tensor:
     """Torch's own is not vectorised on the CPU."""
-    sign = torch.ones_like(x).copysign(x.detach())
-    return sign * (sign * x + (x.square() + 1).sqrt()).log()
+    sign = x.new_ones(()).copysign(x.detach())
+    return torch.addcmul((x * x).add_(1).sqrt_(), sign, x).log_().mul_(sign)
 
 
 def _coarse_inputs(neighbours: Neighbours, constants: Tensor) -> list[Tensor]:
@@ -119,9 +120,9 @@ class Fusion(UNet):
         presence = 1 - torch.exp(-4 * (nearby.square() + defocus.view(-1, 1, 1, 1).square()))
         presence = resize(presence, contrast.shape[2:])
         planes = F.pixel_unshuffle(torch.cat([detail(luma), 2 * change, 2 * differences], 1), 2)
-        halved = F.avg_pool2d(differences, 2)
-        disagreement = F.avg_pool2d(halved.square().mean(1, keepdim=True), 3, 1, 1) / contrast**2
-        others = [4 * F.avg_pool2d(luma, 2) - 2, contrast.log() + 3, presence, disagreement.log1p()]
+        halved = shrunk(differences, 2)
+        disagreement = window_means(F.pad(halved.square().mean(1, True), [1] * 4), 3) / contrast**2
+        others = [4 * shrunk(luma, 2) - 2, contrast.log() + 3, presence, disagreement.log1p()]
         constants = torch.stack([(noise / _REFERENCE_NOISE).log1p(), defocus / 2], 1)
         outputs = self.outputs(
             self.head(to_rb([_asinh(planes / contrast), *others])),

@@ -2,8 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
+from rbtorch._common.pooling import shrunk
 from rbtorch._kernels.devices import interpolate
 from rbtorch.deblur._blind.analysis.paths import nearby_streak
 from rbtorch.deblur._blind.grids import (
@@ -27,7 +27,7 @@ def halved_blur(blur: FrameBlur, size: torch.Size) -> FrameBlur:
     """For frames of half the size, padded to ``size``."""
 
     def halved(field: Tensor, cell: int) -> Tensor:
-        small = F.avg_pool2d(field.flatten(0, -3), 2) / 2
+        small = shrunk(field.flatten(0, -3), 2) / 2
         return padded(small, [side // cell for side in size]).unflatten(0, field.shape[:-2])
 
     return blur._replace(
@@ -52,7 +52,7 @@ def _blended(combiner: Combiner, frames: Tensor, blur: FrameBlur) -> Tensor:
     if (share < 1).any():
         change = combiner(Views(*(view[None] for view in views_of(frames, blur))))
     if share.any():
-        small, (height, width) = padded(F.avg_pool2d(frames, 2)), frames.shape[-2:]
+        small, (height, width) = padded(shrunk(frames, 2)), frames.shape[-2:]
         coarse = _blended(combiner, small, halved_blur(blur, small.shape[-2:]))
         coarse = coarse[..., : height // 2, : width // 2]
         coarse = interpolate(coarse, scale_factor=2, mode="bicubic")

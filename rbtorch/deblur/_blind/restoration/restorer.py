@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rbtorch._common.clips import peek
+from rbtorch._common.pooling import shrunk
 from rbtorch._common.progress import progress_bar
 from rbtorch._kernels.devices import interpolate
 from rbtorch._kernels.workers import mapped, pictures_at_once
@@ -25,7 +26,6 @@ from rbtorch.deblur._blind.grids import (
     known_only,
     on_grid,
     padded,
-    shrunk,
     with_neighbours,
 )
 from rbtorch.deblur._blind.restoration.candidates import FrameBlur

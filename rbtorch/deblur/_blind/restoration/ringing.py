@@ -7,6 +7,7 @@ them out, which rings. Total variation fills them in, and keeps what the frames 
 from torch import Tensor
 from torch.nn import functional as F
 
+from rbtorch._common.pooling import shrunk, window_means
 from rbtorch._kernels.devices import interpolate
 from rbtorch._restoring.solvers import (
     slope_energy,
@@ -49,19 +50,18 @@ def _gain(luma: Tensor, paths: Tensor) -> Tensor:
 
 def deringing(frame: Tensor, change: Tensor, blur: FrameBlur) -> Tensor:
     """What to add to ``frame + change``, which are ``(1, 3, H, W)``; 16 divides the sides."""
-    before, added = (F.avg_pool2d(x.mean(1), _SHRINK) for x in (frame, change))
+    before, added = (shrunk(x.mean(1), _SHRINK) for x in (frame, change))
     paths, start = aligned_paths(blur), before + added
     edges, *others = (slopes(x, wrap=False) for x in (start, before, added))
     texture, echo = map(slope_energy, others)
     # In a shake the neighbours restore real texture, so only plain ground is treated.
-    texture = F.avg_pool2d(texture, 3, 1, 1) * _unsteadiness(paths, before)
+    texture = window_means(F.pad(texture, [1] * 4), 3) * _unsteadiness(paths, before)
     threshold = _THRESHOLD / (1 + slope_energy(edges) / _EDGE**2) / (1 + texture / _TEXTURE**2)
     threshold = threshold * (1 - 1 / (1 + echo / _LEAST_ECHO**2))
     gain, own_pull = _gain(before, paths), slopes_adjoint(*edges)
 
     def least_squares(_: int, pull: Tensor) -> Tensor:
-        spectra = patches.to_spectra(pull - own_pull) * gain
-        return start + patches.from_spectra(spectra, start.shape[1:])
+        return start + patches.filtered(pull - own_pull, lambda own, rows: [own * gain[rows]])
 
     schedule = [threshold] * _STEPS, [_RELAXATION] * _STEPS
     smooth = total_variation(start, least_squares, *schedule, wrap=False)

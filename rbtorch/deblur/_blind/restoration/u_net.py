@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from rbtorch import nn as rb_nn
+from rbtorch._common.pooling import shrunk, window_means
 from rbtorch.deblur._uniform.prior import activate, unfold
 from rbtorch.motion._warp import resize
 from rbtorch.tensor import RBTensor
@@ -20,8 +21,8 @@ def to_rb(planes: list[Tensor]) -> RBTensor:
 
 
 def _local_mean(planes: Tensor, cell: int, size: torch.Size) -> Tensor:
-    coarse = F.pad(F.avg_pool2d(planes, cell), (1, 1, 1, 1), "replicate")
-    return resize(F.avg_pool2d(coarse, 3, 1), size)
+    coarse = F.pad(shrunk(planes, cell), (1, 1, 1, 1), "replicate")
+    return resize(window_means(coarse, 3), size)
 
 
 def detail(frame: Tensor) -> Tensor:
