@@ -47,7 +47,7 @@ def test_every_frame_comes_once_and_after_its_sources(span):
         assert done == set(range(frames))
         links = hierarchy.links(frames, span)
         leaned_on = {source for link in links for source in link.sources}
-        assert all(k.height or len(k.sources) < 2 for k in links if k.frame in leaned_on)
+        assert all(k.temporal_layer or len(k.sources) < 2 for k in links if k.frame in leaned_on)
 
 
 def test_steady_motion_is_inherited_exactly():

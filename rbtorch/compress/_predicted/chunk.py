@@ -73,10 +73,10 @@ def _unfaded(chunk: PredictedChunk, top: int) -> Iterator[Array]:
             picture = first_prediction(chunk.thumbnail, step, chunk.size)
         add_residual(picture, residuals[t], step)
         for half in np.flatnonzero(chunk.strengths[t]).tolist():
-            change = smoothing_change(picture, residuals[t], half, step, link.height)
+            change = smoothing_change(picture, residuals[t], half, step, link.temporal_layer)
             picture[PLANES[half]] += change * np.float32(chunk.strengths[t, half])
         levels[t] = as_levels(picture, top)
-        if link.height or len(link.sources) < 2:
+        if link.temporal_layer or len(link.sources) < 2:
             pictures[t] = picture
 
     for group in hierarchy.groups(len(residuals), chunk.span):

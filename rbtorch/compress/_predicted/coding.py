@@ -20,8 +20,8 @@ from rbtorch.compress._predicted.prediction import (
 )
 from rbtorch.compress._predicted.quantising import RD_LAMBDA, quantise
 from rbtorch.compress._predicted.residual import (
-    FINENESSES,
     PLANES,
+    QP_OFFSETS,
     SIZES,
     STEP_UNIT,
     Residual,
@@ -43,28 +43,28 @@ class Coded(NamedTuple):
     last: Array  # the last decoded frame
 
 
-def _thumbnail(target: Array, fineness: Array, step: float) -> Residual:
+def _thumbnail(target: Array, qp_offsets: Array, step: float) -> Residual:
     small = np.stack([cell_means(plane, THUMBNAIL_CELL) for plane in target]) * THUMBNAIL_CELL
     blocks = np.full(
-        (1, *cell_count(small.shape[1:], SIZES[0])), round(fineness.mean()) + 1, np.int8
+        (1, *cell_count(small.shape[1:], SIZES[0])), round(qp_offsets.mean()) + 1, np.int8
     )
-    return quantise([small], blocks.clip(max=FINENESSES - 1), step)
+    return quantise([small], blocks.clip(max=QP_OFFSETS - 1), step)
 
 
 def _smooth(
-    picture: Array, target: Array, residual: Residual, step: float, height: int
+    picture: Array, target: Array, residual: Residual, step: float, temporal_layer: int
 ) -> list[int]:
     """Smooth each half in place, at the strength that brings it nearest to the target."""
     strengths = [0, 0]
     for half, planes in enumerate(PLANES):
-        if (residual.half(half)[0].kinds > 0).mean() < _LEAST_CODED / 2**height:
+        if (residual.half(half)[0].kinds > 0).mean() < _LEAST_CODED / 2**temporal_layer:
             continue
-        change = smoothing_change(picture, residual, half, step, height)
+        change = smoothing_change(picture, residual, half, step, temporal_layer)
         energy = float(np.square(change).sum())
         along = float((change * (target[planes] - picture[planes])).sum())
         if (
             along > 0
-            and along**2 * 2.0 ** residual.fineness.max() > 4 * RD_LAMBDA * step**2 * energy
+            and along**2 * 2.0 ** residual.qp_offsets.max() > 4 * RD_LAMBDA * step**2 * energy
         ):
             strengths[half] = min(round(along / energy), STRENGTHS - 1)
             picture[planes] += change * np.float32(strengths[half])
@@ -103,7 +103,7 @@ def code_chunk(frames: Array, plan: Plan, units: int, previous: Array | None, to
     def target(t: int) -> Array:
         return plan.targets[t] if t in plan.targets else as_picture(frames[t])
 
-    thumbnail = _thumbnail(target(0), plan.fineness[0], step)
+    thumbnail = _thumbnail(target(0), plan.qp_offsets[0], step)
 
     def prediction(link: Link) -> Array:
         if not link.sources:
@@ -115,15 +115,15 @@ def code_chunk(frames: Array, plan: Plan, units: int, previous: Array | None, to
         indices = [link.frame for link in links]
         targets, guesses = [target(t) for t in indices], [prediction(link) for link in links]
         misses = (aim - guess for aim, guess in zip(targets, guesses))
-        coded = quantise(misses, plan.fineness[indices], step).frames()
+        coded = quantise(misses, plan.qp_offsets[indices], step).frames()
         for link, aim, picture, residual in zip(links, targets, guesses, coded):
             t = link.frame
             add_residual(picture, residual, step)
             residuals[t] = residual
-            strengths[t] = _smooth(picture, aim, residual, step, link.height)
+            strengths[t] = _smooth(picture, aim, residual, step, link.temporal_layer)
             levels = as_levels(picture, top)
             errors[t] = _squares(levels, frames[t]).mean(dtype=np.float64) / 3
-            if link.height or len(link.sources) < 2:
+            if link.temporal_layer or len(link.sources) < 2:
                 pictures[t] = picture
             if t < FADE_FRAMES or t == count - 1:
                 ends[t] = levels
@@ -132,7 +132,7 @@ def code_chunk(frames: Array, plan: Plan, units: int, previous: Array | None, to
     for together in hierarchy.rounds(count, plan.span):
         batch = min(most, -(-len(together) // 2))
         for_each(code, [together[n : n + batch] for n in range(0, len(together), batch)])
-    fades = np.zeros(plan.fineness.shape[1:], bool)
+    fades = np.zeros(plan.qp_offsets.shape[1:], bool)
     if previous is not None:
         fades, opening = _fade(
             [ends[t] for t in islice(sorted(ends), FADE_FRAMES)], previous, frames, top

@@ -7,14 +7,14 @@ from typing import NamedTuple
 class Link(NamedTuple):
     """``sources`` is empty for the first frame, the last key for a key, and otherwise two frames.
 
-    ``parent`` is the frame whose motion predicts this one's. ``height`` is 0 for a frame that no
-    other leans on, and one more for each doubling of the distance to the sources.
+    ``parent`` is the frame whose motion predicts this one's. ``temporal_layer`` is 0 for a frame
+    that no other leans on, and one more for each doubling of the distance to the sources.
     """
 
     frame: int
     sources: tuple[int, ...]
     parent: int | None
-    height: int
+    temporal_layer: int
 
 
 def groups(frames: int, span: int) -> list[list[list[Link]]]:

@@ -21,24 +21,24 @@ from rbtorch.compress._predicted.prediction import (
     warped,
 )
 from rbtorch.compress._predicted.quantising import RD_LAMBDA
-from rbtorch.compress._predicted.residual import FINENESSES, SIZES
+from rbtorch.compress._predicted.residual import QP_OFFSETS, SIZES
 from rbtorch.compress._predicted.search import find_motion
 
-_USUAL_GROWTH = 1.25  # of a frame's weight with its height
-_PASSED_ON = 0.2  # the variance, over a bit's price, at which half of an error is coded away
-_MOTION_PRICE = 1.1  # a vector also costs the bits that say where it is
+_USUAL_GROWTH = 1.25  # of a frame's weight with its temporal layer
+_PASSED_ON = 0.2  # the variance, in units of λ, at which half of an error is coded away
+_MOTION_LAMBDA = 1.1  # a vector also costs the bits that say where it is
 
 
 class Plan(NamedTuple):
     span: int
     motions: dict[int, Motion]
     fields: dict[int, Array]
-    fineness: Array  # (frames, rows, columns)
+    qp_offsets: Array  # (frames, rows, columns)
     targets: dict[int, Array]  # of the frames that are not aimed at themselves
 
 
 def _find_motion(
-    frames: Array, span: int, price: float
+    frames: Array, span: int, rd_lambda: float
 ) -> tuple[dict[int, Motion], dict[int, Array]]:
     links = hierarchy.links(len(frames), span)
     motions: dict[int, Motion] = {}
@@ -51,9 +51,11 @@ def _find_motion(
     def search(link: Link) -> None:
         parent = link.parent
         guess = None if parent is None else fields.inherited(link, links[parent], found[parent])
-        own_price = _MOTION_PRICE * price / _USUAL_GROWTH**link.height
+        own_lambda = _MOTION_LAMBDA * rd_lambda / _USUAL_GROWTH**link.temporal_layer
         planes = [luma(t) for t in (link.frame, *link.sources)]
-        motions[link.frame], found[link.frame] = find_motion(planes, guess, own_price, link.height)
+        motions[link.frame], found[link.frame] = find_motion(
+            planes, guess, own_lambda, link.temporal_layer
+        )
 
     for together in hierarchy.rounds(len(frames), span)[1:]:
         for_each(search, together)
@@ -79,8 +81,8 @@ def _scattered(weights: Array, field: Array) -> Array:
 
 def plan_chunk(frames: Array, span: int, step: float) -> Plan:
     """``frames`` is integer RGB. ``step`` is about the one that the chunk will be coded with."""
-    price, size = RD_LAMBDA * step**2, frames.shape[2:]
-    motions, found = _find_motion(frames, span, price)
+    rd_lambda, size = RD_LAMBDA * step**2, frames.shape[2:]
+    motions, found = _find_motion(frames, span, rd_lambda)
     weights = np.ones((len(frames), *fields.cell_count(size, BLEND_CELL)), "f")
     targets: dict[int, Array] = {}
 
@@ -91,7 +93,7 @@ def plan_chunk(frames: Array, span: int, step: float) -> Plan:
         t, sources = link.frame, [target(source) for source in link.sources]
         error = target(t) - predicted(sources, found[t], motions[t].blends)
         variance = cell_means(np.square(error).sum(0), BLEND_CELL)
-        passed = weights[t] / (1 + variance * weights[t] / (_PASSED_ON * price))
+        passed = weights[t] / (1 + variance * weights[t] / (_PASSED_ON * rd_lambda))
         shares = np.moveaxis(BLENDS[len(sources)][motions[t].blends], -1, 0)
         for source, picture, share, field in zip(link.sources, sources, shares, found[t]):
             added = _scattered(passed * share, field)
@@ -104,5 +106,5 @@ def plan_chunk(frames: Array, span: int, step: float) -> Plan:
         for apart in (together[::2], together[1::2]):  # neighbours share a source
             for_each(pass_on, apart)
     blocks = np.array([cell_means(own, SIZES[0] // BLEND_CELL) for own in weights])
-    fineness = np.rint(np.log2(blocks)).clip(0, FINENESSES - 1).astype(np.int8)
-    return Plan(span, motions, found, fineness, targets)
+    qp_offsets = np.rint(np.log2(blocks)).clip(0, QP_OFFSETS - 1).astype(np.int8)
+    return Plan(span, motions, found, qp_offsets, targets)

@@ -191,9 +191,9 @@ def _quantise_half(planes: Array) -> list[Layer]:
     return layers
 
 
-def quantise(errors: Iterable[Array], fineness: Array, step: float) -> Residual:
-    """``errors`` are pictures; ``fineness`` is the one wished for each of their blocks."""
-    (frames, rows, columns), side = fineness.shape, SIZES[0]
+def quantise(errors: Iterable[Array], qp_offsets: Array, step: float) -> Residual:
+    """``errors`` are pictures; ``qp_offsets`` are those wished for their blocks."""
+    (frames, rows, columns), side = qp_offsets.shape, SIZES[0]
     scaled = np.empty((frames, 3, rows * side, columns * side), "f")
     for into, error in zip(scaled, errors):
         height, width = error.shape[1:]
@@ -202,6 +202,6 @@ def quantise(errors: Iterable[Array], fineness: Array, step: float) -> Residual:
         into[:, height:, :width] = error[:, -1:]
         into[..., width:] = into[..., width - 1 : width]
     strips = scaled.reshape(frames, 3, rows, side, -1)
-    strips /= block_steps(fineness, step).repeat(side, -1)[:, None, :, None]
+    strips /= block_steps(qp_offsets, step).repeat(side, -1)[:, None, :, None]
     luma, chroma = mapped(lambda half: _quantise_half(scaled[:, half]), PLANES, len(PLANES))
-    return Residual(fineness * ((luma[0].kinds > 0) | (chroma[0].kinds > 0)), luma + chroma)
+    return Residual(qp_offsets * ((luma[0].kinds > 0) | (chroma[0].kinds > 0)), luma + chroma)

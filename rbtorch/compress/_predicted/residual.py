@@ -13,7 +13,7 @@ EMPTY, SPLIT, RANK_ZERO = 0, 1, 2
 PLANES = slice(0, 1), slice(1, 3)  # of the real half, luma, and of the complex one, chroma
 STEP_UNIT = 1 / 256  # a chunk's step is a whole multiple of this many 8-bit levels
 MAX_STEP = 1 << 28
-FINENESSES = 10  # a block's step is the chunk's over √2 to the power of its fineness
+QP_OFFSETS = 10  # a block's step is the chunk's over √2 to the power of its QP offset
 
 _LEAST_STEP = 1 / 8  # keeps every coefficient within the entropy coder's integers
 _CPU = torch.device("cpu")
@@ -42,22 +42,20 @@ class Layer(NamedTuple):
 class Residual(NamedTuple):
     """Of several frames."""
 
-    fineness: (
-        Array  # (frames, rows, columns) of the largest tiles; zero where both halves are empty
-    )
+    qp_offsets: Array  # (frames, rows, columns) of the blocks; zero where both halves are empty
     layers: list[Layer]  # luma's from large to small, then chroma's
 
     def frames(self) -> list["Residual"]:
         each = zip(*(layer.frames() for layer in self.layers))
         return [
-            Residual(fineness, list(own)) for fineness, own in zip(self.fineness[:, None], each)
+            Residual(offsets, list(own)) for offsets, own in zip(self.qp_offsets[:, None], each)
         ]
 
     @staticmethod
     def join(parts: Sequence["Residual"]) -> "Residual":
         layers = zip(*(part.layers for part in parts))
         return Residual(
-            np.concatenate([part.fineness for part in parts]),
+            np.concatenate([part.qp_offsets for part in parts]),
             [Layer(*map(np.concatenate, zip(*same))) for same in layers],
         )
 
@@ -65,13 +63,13 @@ class Residual(NamedTuple):
         return self.layers[index * len(SIZES) : (index + 1) * len(SIZES)]
 
 
-def block_steps(fineness: Array, step: float) -> Array:
-    return np.maximum(step * 0.5 ** (fineness / 2), _LEAST_STEP).astype("f")
+def block_steps(qp_offsets: Array, step: float) -> Array:
+    return np.maximum(step * 0.5 ** (qp_offsets / 2), _LEAST_STEP).astype("f")
 
 
 def add_residual(picture: Array, residual: Residual, step: float) -> None:
     """Of one frame, in place."""
-    (height, width), steps = picture.shape[1:], block_steps(residual.fineness[0], step)
+    (height, width), steps = picture.shape[1:], block_steps(residual.qp_offsets[0], step)
     for index, planes in enumerate(PLANES):
         layers = residual.half(index)
         if not layers[0].kinds.any():

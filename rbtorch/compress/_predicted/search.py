@@ -15,16 +15,16 @@ from rbtorch.motion import optical_flow
 _BITS_A_NAT = 0.3  # of a pixel's residual; a white Gaussian one would take 0.72
 _NODE_BITS, _SIZE_BITS, _APART_BITS = 7.0, 2.0, 3.0
 _BLEND_BITS, _EDGE_BITS = 0.5, 3.0  # for any but the usual blend, and for each unlike neighbour
-_FLOW_SHRINK, _FLOW_DOUBT = 4, 4.0
+_FLOW_SHRINK, _FLOW_VARIANCE = 4, 4.0
 _CELL = CELLS[-1]
 # The levels of the mesh that are corrected at half size, and then at full size. Half of the frames
 # have none that lean on them, and their inherited motion is nearly right, so they get fewer.
 _LEVELS, _FEWER_LEVELS = ((0, 1, 2, 3), (1, 3)), ((1, 3), (2,))
 
 
-def residual_bits(variances: Array, price: float, pixels: int) -> Array:
+def residual_bits(variances: Array, rd_lambda: float, pixels: int) -> Array:
     """A small error is left as it is, and costs its square. A large one costs its logarithm."""
-    return (_BITS_A_NAT * pixels) * np.log1p(variances * np.float32(1 / (_BITS_A_NAT * price)))
+    return (_BITS_A_NAT * pixels) * np.log1p(variances * np.float32(1 / (_BITS_A_NAT * rd_lambda)))
 
 
 def gathered(cells: Array, level: int) -> Array:
@@ -68,7 +68,7 @@ def _correction_bits(corrections: Array) -> Array:
 
 
 def _choose_blends(
-    target: Array, views: list[Array], mean: Array, cell: int, price: float
+    target: Array, views: list[Array], mean: Array, cell: int, rd_lambda: float
 ) -> Array:
     """From each cell's inner products, which give the error of every blend at once."""
     parts = [target - mean, *(view - mean for view in views)]
@@ -78,7 +78,7 @@ def _choose_blends(
         for i, a in enumerate(parts)
         for j, b in enumerate(parts[: i + 1])
     )
-    bits = residual_bits(np.maximum(variances, 0), price, BLEND_CELL**2)
+    bits = residual_bits(np.maximum(variances, 0), rd_lambda, BLEND_CELL**2)
     bits[1:] += _BLEND_BITS
     kinds, blends = np.arange(len(bits))[:, None, None], bits.argmin(0)
     parity = np.indices(blends.shape).sum(0) % 2
@@ -92,12 +92,12 @@ def _choose_blends(
 class _Search:
     """Corrections are proposed by a quadratic model, and kept only where a warp confirms them."""
 
-    def __init__(self, planes: list[Array], price: float, shrink: int, start: "_State") -> None:
+    def __init__(self, planes: list[Array], rd_lambda: float, shrink: int, start: "_State") -> None:
         """``planes`` are the frame's luma and its sources', in whole cells and already shrunk."""
         import cv2
 
         self.target, *self.sources = planes
-        self.price, self.shrink, self.cell = price, shrink, _CELL // shrink
+        self.rd_lambda, self.shrink, self.cell = rd_lambda, shrink, _CELL // shrink
         self.size, self.guess, self.corrections, self.blends = start
         scale = 1 / (8 * shrink)  # to levels a pixel of the full frame
         self.slopes = [cv2.Sobel(self.target, -1, *axis, scale=scale) for axis in ((1, 0), (0, 1))]
@@ -145,7 +145,7 @@ class _Search:
         for weight, view in zip(self.weights, views):
             cv2.accumulateProduct(weight, view, error)
         variances = cell_means(np.square(error, out=error), self.cell)
-        return residual_bits(variances, self.price, _CELL**2)
+        return residual_bits(variances, self.rd_lambda, _CELL**2)
 
     def _try(self, guess: Array, corrections: list[Array]) -> tuple[Array, list[Array], Array]:
         field, views = self._warp(guess, corrections)
@@ -170,7 +170,7 @@ class _Search:
             error = self.target - view
             slopes.append([cell_means(error * slope, self.cell) for slope in self.slopes])
             variances.append([cell_means(error * error, self.cell)])
-        weights = self._shares() * _CELL**2 / (self.price + np.array(variances) / _BITS_A_NAT)
+        weights = self._shares() * _CELL**2 / (self.rd_lambda + np.array(variances) / _BITS_A_NAT)
         return weights * self.curvature, weights * np.array(slopes)
 
     def _toward(self, flow: Array) -> tuple[Array, Array]:
@@ -178,10 +178,10 @@ class _Search:
         miss = flow - _at_cells(self.field) / SUBPIXELS
         slopes = _applied(self.curvature, miss)
         variances = (slopes * miss).sum(1, keepdims=True)
-        doubt = _FLOW_DOUBT * (
-            self.price + np.sqrt(variances.clip(min=0) * self.price / _BITS_A_NAT)
+        variance = _FLOW_VARIANCE * (
+            self.rd_lambda + np.sqrt(variances.clip(min=0) * self.rd_lambda / _BITS_A_NAT)
         )
-        weights = self._shares() * _CELL**2 / doubt
+        weights = self._shares() * _CELL**2 / variance
         return weights * self.curvature, weights * slopes
 
     def _correct(self, level: int, curvature: Array, slope: Array) -> None:
@@ -231,7 +231,7 @@ class _Search:
 
     def blend(self) -> None:
         cell = BLEND_CELL // self.shrink
-        self.blends = _choose_blends(self.target, self.views, self._mean(), cell, self.price)
+        self.blends = _choose_blends(self.target, self.views, self._mean(), cell, self.rd_lambda)
         self._weigh()
 
 
@@ -243,22 +243,22 @@ class _State(NamedTuple):
 
 
 def find_motion(
-    planes: list[Array], guess: Array | None, price: float, height: int
+    planes: list[Array], guess: Array | None, rd_lambda: float, temporal_layer: int
 ) -> tuple[Motion, Array]:
-    """From the luma of a frame and of its sources. ``price`` is the squared error worth a bit."""
+    """From the luma of a frame and its sources. ``rd_lambda`` is the squared error worth a bit."""
     size = planes[0].shape[0], planes[0].shape[1]
     planes = [np.pad(plane, [(0, -side % _CELL) for side in size], "edge") for plane in planes]
     _, corrections, blends = fields.no_motion(len(planes) - 1, size)
     start = _State(size, np.zeros_like(corrections[-1]), corrections, blends)
-    rough = _Search([cell_means(plane, 2) for plane in planes], price, 2, start)
+    rough = _Search([cell_means(plane, 2) for plane in planes], rd_lambda, 2, start)
     inherits = guess is not None and bool(guess.any()) and rough.inherit(guess)
-    at_half_size, at_full_size = _LEVELS if height else _FEWER_LEVELS
-    if height or not inherits:
+    at_half_size, at_full_size = _LEVELS if temporal_layer else _FEWER_LEVELS
+    if temporal_layer or not inherits:
         rough.follow_flow(at_half_size)
     rough.blend()
     rough.align(at_half_size)
-    fine = _Search(planes, price, 1, rough.state)
+    fine = _Search(planes, rd_lambda, 1, rough.state)
     fine.align(at_full_size)
-    if height:
+    if temporal_layer:
         fine.blend()
     return Motion(inherits, fine.corrections, fine.blends), fine.field

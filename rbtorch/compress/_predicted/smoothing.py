@@ -39,10 +39,10 @@ def _noise(plane: Array, thresholds: Array, block: int, shifts: list[tuple[int, 
 
 
 def smoothing_change(
-    picture: Array, residual: Residual, half: int, step: float, height: int
+    picture: Array, residual: Residual, half: int, step: float, temporal_layer: int
 ) -> Array:
     """For one half of one frame, at a strength of one. It fades out away from coded blocks."""
-    thresholds = _THRESHOLD * block_steps(residual.fineness[0], step)
+    thresholds = _THRESHOLD * block_steps(residual.qp_offsets[0], step)
     is_coded = residual.half(half)[0].kinds[0] > 0
     # An empty block has no step of its own, so it takes the finest.
     thresholds = np.where(is_coded, thresholds, thresholds.min())
@@ -50,5 +50,5 @@ def smoothing_change(
         np.repeat(np.repeat(is_coded, 4, 0), 4, 1) / -8, SIZES[0] // 4, picture.shape[1:]
     )
     planes = picture[PLANES[half]]
-    shifts = _MORE_SHIFTS if height >= _HIGH and not half else _SHIFTS[half]
+    shifts = _MORE_SHIFTS if temporal_layer >= _HIGH and not half else _SHIFTS[half]
     return np.stack([_noise(p, thresholds, _BLOCKS[half], shifts) * share for p in planes])

@@ -23,8 +23,8 @@ from rbtorch.compress._predicted.fields import (
 from rbtorch.compress._predicted.hierarchy import Link
 from rbtorch.compress._predicted.prediction import BLENDS, THUMBNAIL_CELL
 from rbtorch.compress._predicted.residual import (
-    FINENESSES,
     MAX_STEP,
+    QP_OFFSETS,
     RANK_ZERO,
     SIZES,
     SPLIT,
@@ -113,18 +113,18 @@ def _finer(cells: Array, like: Array) -> Array:
 
 
 def _code_corrections(
-    coder: Coder, given: Array, coarser: Array, heights: Array, is_pair: Array
+    coder: Coder, given: Array, coarser: Array, temporal_layers: Array, is_pair: Array
 ) -> Array:
     """Of one level: ``(frames, 2, 2, rows, columns)``, the second source's less the first's."""
     is_moved = _any(given)
-    used = coder.symbols(Model(2, 4), _any(is_moved), heights).astype(bool)
-    height, near = _each(heights, is_moved), coarser.ravel()
+    used = coder.symbols(Model(2, 4), _any(is_moved), temporal_layers).astype(bool)
+    temporal, near = _each(temporal_layers, is_moved), coarser.ravel()
     is_moved = _code_map(
         coder,
         Model(2, 3, 3, 5),
         is_moved,
         np.broadcast_to(used[:, None, None], is_moved.shape),
-        lambda at, left, above: ((left > 0) * 1 + (above > 0), near[at], height[at]),
+        lambda at, left, above: ((left > 0) * 1 + (above > 0), near[at], temporal[at]),
     )
     frame, row, column = np.nonzero(is_moved)
     result, sizes = np.zeros(given.shape, np.int32), np.zeros(len(frame), np.int64)
@@ -132,14 +132,17 @@ def _code_corrections(
         own = np.flatnonzero(is_pair[frame] | (source == 0))
         where = frame[own], source, axis, row[own], column[own]
         result[where] = coder.integers(
-            Model(TOKENS, 6, 4), given[where], octaves(sizes[own]), heights[frame[own]]
+            Model(TOKENS, 6, 4), given[where], octaves(sizes[own]), temporal_layers[frame[own]]
         )
         sizes[own] += np.abs(result[where])
     return result
 
 
 def _code_motion(coder: Coder, motions: dict[int, Motion], links: list[Link]) -> dict[int, Motion]:
-    given, heights = [motions[link.frame] for link in links], np.array([k.height for k in links])
+    given, temporal_layers = (
+        [motions[link.frame] for link in links],
+        np.array([k.temporal_layer for k in links]),
+    )
     is_pair = np.array([len(link.sources) == 2 for link in links])
     inherits = coder.symbols(Model(2, 2), np.array([own.inherits for own in given]), is_pair)
     levels, is_moved = [], np.zeros((len(links), *given[0].corrections[0].shape[2:]), bool)
@@ -151,23 +154,23 @@ def _code_motion(coder: Coder, motions: dict[int, Motion], links: list[Link]) ->
             is_moved[:, down(rows).astype(int)][..., across(columns).astype(int)].astype(np.int8)
             for down, across in product((np.floor, np.ceil), repeat=2)
         )
-        coded = _code_corrections(coder, stacked, np.add(near, 1) // 2, heights, is_pair)
+        coded = _code_corrections(coder, stacked, np.add(near, 1) // 2, temporal_layers, is_pair)
         levels.append(coded.cumsum(1, np.int32))
         is_moved = _any(coded)
     blends = np.array([own.blends for own in given])
     for sources, chosen in ((1, ~is_pair), (2, is_pair)):
         count, own_blends = len(BLENDS[sources]), blends[chosen]
-        used = coder.symbols(Model(2, 4), _any(own_blends), heights[chosen]).astype(bool)
-        height = _each(heights[chosen], own_blends)
+        used = coder.symbols(Model(2, 4), _any(own_blends), temporal_layers[chosen]).astype(bool)
+        temporal = _each(temporal_layers[chosen], own_blends)
         blends[chosen] = _code_map(
             coder,
             Model(count, count, count, 3),
             own_blends,
             np.broadcast_to(used[:, None, None], own_blends.shape),
-            lambda at, left, above, height=height: (
+            lambda at, left, above, temporal=temporal: (
                 left.clip(min=0),
                 above.clip(min=0),
-                height[at],
+                temporal[at],
             ),  # type: ignore[misc]
         )
     return {
@@ -203,30 +206,30 @@ def _code_kinds(
     return kinds
 
 
-def _code_layout(coder: Coder, given: Residual, heights: Array, models: list) -> Residual:
-    """The kinds and the fineness."""
+def _code_layout(coder: Coder, given: Residual, temporal_layers: Array, models: list) -> Residual:
+    """The kinds and the QP offsets."""
     layers: list[Layer] = []
     for index, layer in enumerate(given.layers):
         level = index % len(SIZES)
         if level:
             is_open = _finer(layers[-1].kinds == SPLIT, layer.kinds)
         else:
-            used = coder.symbols(Model(2, 3), _any(layer.kinds), heights).astype(bool)
+            used = coder.symbols(Model(2, 3), _any(layer.kinds), temporal_layers).astype(bool)
             is_open = np.broadcast_to(used[:, None, None], layer.kinds.shape)
         luma = layers[level].kinds.clip(max=3) if index >= len(SIZES) else np.zeros(1, np.int8)
         kinds = _code_kinds(
-            coder, models[index], layer.kinds, is_open, (heights, luma), SIZES[level]
+            coder, models[index], layer.kinds, is_open, (temporal_layers, luma), SIZES[level]
         )
         layers.append(layer._replace(kinds=kinds))
-    height = _each(heights, given.fineness)
-    fineness = _code_map(
+    temporal = _each(temporal_layers, given.qp_offsets)
+    qp_offsets = _code_map(
         coder,
-        Model(FINENESSES, FINENESSES + 1, FINENESSES + 1, 7),
-        given.fineness,
+        Model(QP_OFFSETS, QP_OFFSETS + 1, QP_OFFSETS + 1, 7),
+        given.qp_offsets,
         (layers[0].kinds > 0) | (layers[len(SIZES)].kinds > 0),
-        lambda at, left, above: (np.where(left < 0, above, left) + 1, above + 1, height[at]),
+        lambda at, left, above: (np.where(left < 0, above, left) + 1, above + 1, temporal[at]),
     )
-    return Residual(fineness, layers)
+    return Residual(qp_offsets, layers)
 
 
 def _code_numbers(coder: Coder, layers: list[Layer], is_key: list[Array]) -> list[Layer]:
@@ -252,13 +255,13 @@ def _code_numbers(coder: Coder, layers: list[Layer], is_key: list[Array]) -> lis
 
 def _code(coder: Coder, chunk: PredictedChunk) -> PredictedChunk:
     links = hierarchy.links(len(chunk.strengths), chunk.span)
-    heights = np.array([link.height for link in links])
+    temporal_layers = np.array([link.temporal_layer for link in links])
     motions = _code_motion(coder, chunk.motions, links[1:]) if chunk.motions else {}
     models = [
         (Model(_KINDS, 8, 7, 4, 3), Model(side + RANK_ZERO + 2 - _KINDS, 1)) for side in SIZES * 2
     ]
-    small = _code_layout(coder, chunk.thumbnail, heights[:1], models)
-    large = _code_layout(coder, chunk.residual, heights, models)
+    small = _code_layout(coder, chunk.thumbnail, temporal_layers[:1], models)
+    large = _code_layout(coder, chunk.residual, temporal_layers, models)
     is_key = [np.ones(1, bool), np.array([len(link.sources) < 2 for link in links])]
     pairs = [_code_numbers(coder, list(pair), is_key) for pair in zip(small.layers, large.layers)]
     thumbnail, residual = (
@@ -270,7 +273,7 @@ def _code(coder: Coder, chunk: PredictedChunk) -> PredictedChunk:
         Model(STRENGTHS, 2, 2),
         chunk.strengths[is_used],
         np.nonzero(is_used)[1],
-        heights[np.nonzero(is_used)[0]],
+        temporal_layers[np.nonzero(is_used)[0]],
     )
     fades = _code_map(
         coder,

@@ -70,8 +70,8 @@ def _best(region: Region, costs: list[tuple[Shake, float]]) -> tuple[Shake | Non
     none, *others = pyramid.surprises(region, [_NONE, *(x for x, _ in costs)])
     least, index = min((x + cost, n) for n, (x, (_, cost)) in enumerate(zip(others, costs)))
     best = costs[index][0]
-    doubt = _BLUR_COST * min(1, _SHORT / _extent(best)) + _PEAK_COST * best.kernel.max().item()
-    gain = none - least - doubt
+    penalty = _BLUR_COST * min(1, _SHORT / _extent(best)) + _PEAK_COST * best.kernel.max().item()
+    gain = none - least - penalty
     return best if gain > 0 else None, gain
 
 
