@@ -52,17 +52,25 @@ def mirrored(x: Tensor, dim: int, start: int, stop: int) -> Tensor:
 
 def peek(chunks: Iterator[_Chunk]) -> tuple[_Chunk | None, Iterator[_Chunk]]:
     """The first chunk, if any, and an iterator that still yields it."""
-    first = next(chunks, None)
-    return first, chunks if first is None else chain([first], chunks)
+    if (first := next(chunks, None)) is None:
+        return None, chunks
+    return first, chain(iter([first]), chunks)  # a spent iterator lets go of its list
 
 
 def windows(
-    chunks: Iterable[Tensor], size: int, context: int, *, least: int = 0, lead: int = 0
+    chunks: Iterable[Tensor],
+    size: int,
+    context: int,
+    *,
+    least: int = 0,
+    lead: int = 0,
+    read_only: bool = False,
 ) -> Iterator[tuple[Tensor, slice]]:
     """Runs of ``size`` frames with ``context`` more on either side, and where the run lies.
 
     The windows do not depend on the chunks' lengths. A last run under ``least`` frames is joined
-    to the one before it. The first ``lead`` frames are only context.
+    to the one before it. The first ``lead`` frames are only context. If the caller takes the
+    windows as ``read_only``, the frames that the next one shares are not held twice.
     """
     pending: list[Tensor] = []
     done = lead  # how many of the pending frames are only context
@@ -72,6 +80,8 @@ def windows(
         while len(pending) >= done + size + max(context, least):
             # In a list, so that no name here keeps the window alive while the next one fills.
             window, run = [torch.stack(pending[: done + size + context])], slice(done, done + size)
+            if read_only:
+                pending[: len(window[0])] = window[0].unbind()
             done = min(context, run.stop)
             pending = pending[run.stop - done :]
             yield window.pop(), run

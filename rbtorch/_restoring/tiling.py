@@ -10,7 +10,7 @@ from torch import Tensor
 
 _TILE_ENTRIES, _LARGEST_SIDE = 1 << 21, 900
 _LARGE_WINDOW = 1 << 26  # values; where the window itself takes this much, the tiles make room
-_FADED_SIDE, _FADED_ALIGNMENT, _FADE = 1100, 32, 32  # pixels
+_FADED_ALIGNMENT, _FADE = 32, 32  # pixels
 
 
 def _cuts(length: int, most: int, alignment: int) -> list[tuple[int, int]]:
@@ -101,14 +101,14 @@ def whole(size: Sequence[int], like: Tensor) -> Tile:
     return Tile((slice(0, height), slice(0, width)), like.new_ones(height), like.new_ones(width))
 
 
-def faded_tiles(tile: Tile, largest: int, margin: int) -> list[Tile]:
+def faded_tiles(tile: Tile, largest: int, side: int, margin: int) -> list[Tile]:
     """Parts that fade into each other, for work whose choices depend on all that it sees.
 
-    A tile of up to ``largest`` pixels stays whole.
+    A tile of up to ``largest`` pixels stays whole. Parts have at most ``side`` and the margins.
     """
 
     def spans(shares: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        for start, stop in _cuts(length := len(shares), _FADED_SIDE, _FADED_ALIGNMENT):
+        for start, stop in _cuts(length := len(shares), side, _FADED_ALIGNMENT):
             span = slice(max(0, start - margin), min(length, stop + margin))
             places = torch.arange(span.start, span.stop).to(shares) + 0.5
             rise, fall = (((places - cut) / _FADE + 0.5).clamp(0, 1) for cut in (start, stop))

@@ -13,7 +13,8 @@ from tests.deblur.pairs import hand_held, photograph
 @pytest.fixture
 def in_small_tiles(monkeypatch):
     def shrink():
-        monkeypatch.setattr("rbtorch._restoring.tiling._FADED_SIDE", 128)
+        monkeypatch.setattr("rbtorch.deblur._blind.restoration.tiles._SIDE", 128)
+        monkeypatch.setattr("rbtorch.deblur._uniform.cells._SIDE", 128)
         monkeypatch.setattr("rbtorch.deblur._blind.restoration.tiles._LARGEST_WHOLE", 1)
         monkeypatch.setattr("rbtorch.deblur._uniform.cells._LARGEST_CELL", 1)
 
@@ -28,10 +29,9 @@ def assert_no_seam(sharp, blurred, whole, tiled):
 
 @pytest.mark.parametrize("cell", [1, 16])
 @pytest.mark.parametrize("size", [(129, 500), (300, 257), (40, 128)])
-def test_the_shares_of_tiles_sum_to_one(size, cell, in_small_tiles):
-    in_small_tiles()
+def test_the_shares_of_tiles_sum_to_one(size, cell):
     total = torch.zeros([-(-side // cell) for side in size])
-    for tile in tiling.faded_tiles(tiling.whole(size, total), 1, 64):
+    for tile in tiling.faded_tiles(tiling.whole(size, total), 1, 128, 64):
         tile.add_to(total, torch.ones(size), cell)
     assert torch.allclose(total, torch.ones(()))
 

@@ -84,7 +84,9 @@ class ClipJob:
     ) -> Iterator[tuple[int, int, int | None, Tensor, slice]]:
         """Each one's index and key, the process whose turn it is unless it is done, and frames."""
         index, turn, remaining = 0, 0, self.count
-        for video, run in windows(chunks, self._size, self._context, lead=self._lead):
+        for video, run in windows(
+            chunks, self._size, self._context, lead=self._lead, read_only=True
+        ):
             if not (kept := range(len(video))[run][:remaining]):
                 return
             remaining = None if remaining is None else remaining - len(kept)
@@ -105,14 +107,14 @@ class ClipJob:
 
         is_transparent = self._with_alpha and bool((video[:, 3] < 1).any())
         options = {"weights": video[:, 3:]} if is_transparent else {}
-        release_freed_memory()
-        restored = run_window(
-            self.model,
-            lambda *window: self.restore(*window, report, **options),
-            video[:, :3],
-            frames,
-        )
-        release_freed_memory()
+
+        def restore(*window: Any) -> Tensor:
+            release_freed_memory()
+            restored = self.restore(*window, report, **options)
+            release_freed_memory()
+            return restored
+
+        restored = run_window(self.model, restore, video[:, :3], frames)
         return pack(key, restored, findings, 8 if self._info.bit_depth <= 8 else 16)
 
     def _frames(self, chunks: Iterable[Tensor], side_by_side: bool) -> Iterator[Tensor]:

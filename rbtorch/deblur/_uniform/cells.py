@@ -14,7 +14,7 @@ from rbtorch.deblur._uniform.robust import Robust, Solve
 from rbtorch.motion._warp import resize
 
 WHOLE = slice(None), slice(None)
-_LARGEST_CELL, _MARGIN = 1 << 22, 32  # pixels
+_LARGEST_CELL, _SIDE, _MARGIN = 1 << 22, 1100, 32  # pixels
 
 
 def _parts(video: Tensor, box: Area, blur: Tensor | GridBlur) -> Iterator[tuple[Tensor, Tile]]:
@@ -26,7 +26,7 @@ def _parts(video: Tensor, box: Area, blur: Tensor | GridBlur) -> Iterator[tuple[
         tile = cell.part(*(slice(max(0, x.start - at), max(0, x.stop - at)) for x, at in spans))
         if tile.pixels and (kernel is blur or kernel.numel() > 1):
             margin = _MARGIN + max(kernel.shape[-2:])
-            yield from zip(repeat(kernel), faded_tiles(tile, _LARGEST_CELL, margin))
+            yield from zip(repeat(kernel), faded_tiles(tile, _LARGEST_CELL, _SIDE, margin))
 
 
 def by_cells(

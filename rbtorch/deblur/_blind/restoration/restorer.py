@@ -1,6 +1,6 @@
 """From an analysis to the change of each frame."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from functools import partial
 from itertools import repeat
 from typing import NamedTuple, TypeVar
@@ -8,7 +8,6 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from rbtorch._common.clips import peek
 from rbtorch._common.pooling import shrunk
 from rbtorch._common.progress import progress_bar
 from rbtorch._kernels.devices import interpolate
@@ -162,9 +161,13 @@ class Restorer:
         luma = frame.mean(1, True) if change is None else frame.mean(1, True) + change.mean(1, True)
         return _Pass((padded(luma), blur._replace(paths=blur.paths[:1].clone())), change, trust)
 
-    def _run_first_passes(self, sources: Sequence[int]) -> None:
+    def _run_first_passes(self, sources: Sequence[int], restored: Container[int]) -> None:
+        """Of a frame that is not to be ``restored``, only what fusion reads is kept."""
         missing = [source for source in sources if source not in self._passes]
-        for source, found in zip(missing, mapped(self._first_pass, missing, self._at_once)):
+        passes = mapped(self._first_pass, missing, self._at_once)
+        for source in missing:
+            found = next(passes)
+            found = found if source in restored else found._replace(change=None)
             self._passes[source] = found
             if found.trust is not None:
                 self._judge(source, found.trust.clamp(0, 1))
@@ -232,7 +235,7 @@ class Restorer:
     def _batches(self, sources: Sequence[int]) -> Iterator[Sequence[int]]:
         """With their first passes done. Of earlier frames, only what fusion reads is kept."""
         for start in range(0, len(sources), self._at_once):
-            self._run_first_passes(batch := sources[start : start + self._at_once])
+            self._run_first_passes(batch := sources[start : start + self._at_once], sources)
             yield batch
             self._passes = {
                 source: found if source > batch[-1] else found._replace(change=None)
@@ -264,20 +267,28 @@ class Restorer:
             wanted = [*filter(is_wanted, batch)]
             if self.evidence.neighbours is None:
                 fused = filter(self._is_fused, wanted)
-                self._run_first_passes(sorted({n for x in fused for n in self._within_reach(x)}))
-            for source, moving in zip(wanted, mapped(self._change, wanted, self._at_once)):
-                if changes := [x for x in (moving, self._still_change(source)) if x is not None]:
+                near = {n for source in fused for n in self._within_reach(source)}
+                self._run_first_passes(sorted(near), shown)
+            moving = mapped(self._change, wanted, self._at_once)
+            for source in wanted:
+                changes = [x for x in (next(moving), self._still_change(source)) if x is not None]
+                if changes:
                     yield from zip(shown[source], repeat(sum(changes[1:], changes[0])))
+                del changes  # before the next frame's passes
 
     def restored(self, frames: slice) -> Tensor:
         analysis, weights = self.analysis, self.evidence.weights
         wanted = range(len(self.video))[frames]
-        changes = peek(self._changes(wanted))[1]  # a photograph's work is done before its copy
-        result = self.video[frames].clone()
-        for frame, change in changes:
+        # Filled as the work goes, since memory that is not yet written is free.
+        given, result, filled = self.video[frames], torch.empty_like(self.video[frames]), 0
+        for frame, change in self._changes(wanted):
+            at = wanted.index(frame)
+            result[filled : at + 1], filled = given[filled : at + 1], at + 1
             kept = self._confidence(frame, change.shape[2:])
             kept = kept if weights is None else kept * (weights[frame] > 0).to(kept)
-            result[wanted.index(frame), :, *self.evidence.area].addcmul_(kept[0], change[0])
+            result[at, :, *self.evidence.area].addcmul_(kept[0], change[0])
+            del kept, change
+        result[filled:] = given[filled:]
         # A frame with no blur is skipped. The filter is flat there: a gradient of zero, not None.
         blur = analysis.blur
         for given in (analysis.exposure.shutter, *blur.parameters(), *blur.buffers()):
