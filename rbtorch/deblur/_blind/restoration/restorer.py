@@ -10,6 +10,7 @@ from torch import Tensor
 
 from rbtorch._common.pooling import shrunk
 from rbtorch._common.progress import progress_bar
+from rbtorch._kernels.backend import release_freed_memory
 from rbtorch._kernels.devices import interpolate
 from rbtorch._kernels.workers import mapped, pictures_at_once
 from rbtorch._restoring.noise import estimate_noise
@@ -282,6 +283,8 @@ class Restorer:
         # Filled as the work goes, since memory that is not yet written is free.
         given, result, filled = self.video[frames], torch.empty_like(self.video[frames]), 0
         for frame, change in self._changes(wanted):
+            if len(tiles_of(change)) > 1:  # what the tiles freed would lie beside the result
+                release_freed_memory()
             at = wanted.index(frame)
             result[filled : at + 1], filled = given[filled : at + 1], at + 1
             kept = self._confidence(frame, change.shape[2:])
