@@ -82,8 +82,9 @@ def _page(arguments: argparse.Namespace) -> "Viewer | None":
     count = min((first.estimated_frames or 0) - start, arguments.count or math.inf)
     limit = arguments.max_megabytes or MOST_MEGABYTES
     frames = ([a[0], b[0]] for a, b in zip(*clips))
+    options = {"start": start, "peak": arguments.peak}
     try:
-        return page(labels, frames, int(count), 0, fps=first.fps, max_megabytes=limit, start=start)
+        return page(labels, frames, int(count), 0, fps=first.fps, max_megabytes=limit, **options)
     except PageTooLarge as error:
         way_out = "choose them with --start and --count, or raise --max-megabytes"
         raise ValueError(f"{error}; {way_out}") from None

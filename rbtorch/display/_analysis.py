@@ -127,5 +127,6 @@ def plot_analysis(video: Tensor, analysis: Analysis, *, frame: int = 0) -> "Figu
         each.set_axis_off()
         each.title.set_fontsize(10)
     shutter, defocus, _, noise = (float(field[frame]) for field in analysis.exposure)
-    figure.suptitle(f"shutter {shutter:.2f}, defocus {defocus:.1f} pixels, noise {noise:.4f}")
+    of_clip = f"shutter {shutter:.2f}, " if len(video) > 1 else ""
+    figure.suptitle(f"{of_clip}defocus {defocus:.1f} pixels, noise {noise:.4f}")
     return figure

@@ -1,10 +1,10 @@
 "use strict";
 
 const $ = (id) => document.getElementById(id);
-const { labels, width, height, frames, start, fps, scores, means } = JSON.parse($("facts").textContent);
+const { labels, width, height, frames, start, fps, scores } = JSON.parse($("facts").textContent);
 const sources = document.querySelectorAll("script.picture"); // frame by frame, then clip by clip
 const canvas = $("view");
-const MOST_ZOOM = 128, CACHED_PIXELS = 3e7, GRIP = 12;
+const MOST_ZOOM = 128, CACHED_PIXELS = 3e7, GRIP = 12, JITTER = 4;
 
 // The picture's point (x, y) is in the middle of the canvas. A zoom of null fits the picture.
 const view = { x: width / 2, y: height / 2, zoom: null, pointer: null };
@@ -96,10 +96,15 @@ function draw() {
   $("pixel").textContent = describePixel();
 }
 
+// An identical frame's PSNR is infinite, so the mean leaves it out.
 function describeScore(clip, frame) {
   if (!scores[clip]) return "";
-  const text = (value) => (value === null ? "identical" : `${value.toFixed(2)} dB`);
-  return text(scores[clip][frame]) + (frames > 1 ? ` (mean ${text(means[clip])})` : "");
+  const text = (value) => (value === Infinity ? "identical" : `${value.toFixed(2)} dB`);
+  const all = scores[clip].map(Number), others = all.filter((value) => value !== Infinity);
+  if (frames === 1 || !others.length) return text(all[frame]);
+  const mean = others.reduce((sum, value) => sum + value) / others.length;
+  const without = others.length < frames ? `, without ${frames - others.length} identical` : "";
+  return `${text(all[frame])} (mean ${text(mean)}${without})`;
 }
 
 async function show() {
@@ -109,7 +114,7 @@ async function show() {
   shown = { images, difference: isOn("difference") ? difference(images) : null };
   $("position").textContent = `frame ${start + frame}`;
   [$("left-score").textContent, $("right-score").textContent] = clips.map((clip) => describeScore(clip, frame));
-  $("gain").hidden = !shown.difference;
+  $("gain").disabled = !shown.difference;
   $("wipe").disabled = Boolean(shown.difference);
   draw();
 }
@@ -192,11 +197,14 @@ document.addEventListener("keydown", (event) => {
 
 const onCanvas = (event) => [event.offsetX * devicePixelRatio, event.offsetY * devicePixelRatio];
 const gripsWipe = ([x]) => !isOn("difference") && (view.zoom === null || Math.abs(x - wipeColumn()) < GRIP * devicePixelRatio);
-let dragged = null;
+let dragged = null, pressed = null;
 
 function follow(event) {
   const [before, now] = [view.pointer, (view.pointer = onCanvas(event))], [low, high] = covered();
   canvas.style.cursor = gripsWipe(now) ? "ew-resize" : "grab";
+  if (pressed && Math.hypot(now[0] - pressed[0], now[1] - pressed[1]) > JITTER * devicePixelRatio) {
+    [dragged, pressed] = [gripsWipe(pressed) ? "wipe" : "picture", null]; // so a double-click moves nothing
+  }
   if (dragged === "wipe") setWipe((100 * (now[0] - low)) / (high - low));
   else if (dragged && before) pan(before[0] - now[0], before[1] - now[1]);
   else if (shown) $("pixel").textContent = describePixel();
@@ -204,12 +212,10 @@ function follow(event) {
 
 canvas.onpointerdown = (event) => {
   canvas.setPointerCapture(event.pointerId);
-  view.pointer = onCanvas(event);
-  dragged = gripsWipe(view.pointer) ? "wipe" : "picture";
-  follow(event);
+  pressed = view.pointer = onCanvas(event);
 };
 canvas.onpointermove = follow;
-canvas.onpointerup = canvas.onpointercancel = () => (dragged = null);
+canvas.onpointerup = canvas.onpointercancel = () => (dragged = pressed = null);
 canvas.ondblclick = (event) => zoomBy(1, onCanvas(event));
 // Only with the focus, so that a notebook still scrolls past it.
 let lastWheel = 0;
@@ -234,5 +240,7 @@ $("in").onclick = () => zoomBy(1);
 $("out").onclick = () => zoomBy(-1);
 $("fit").onclick = fit;
 $("difference").onclick = toggleDifference;
+// After a click with the mouse, the keys go on driving the picture.
+document.addEventListener("click", (event) => event.detail && event.target.matches("button") && canvas.focus());
 new ResizeObserver(draw).observe($("stage"));
 show();

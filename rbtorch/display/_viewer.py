@@ -3,7 +3,6 @@
 import base64
 import io
 import json
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property, partial
@@ -15,11 +14,13 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from rbtorch._common.checks import require_finite, require_positive
+from rbtorch._common.checks import require_positive
+from rbtorch._common.clips import require_picture_values
 from rbtorch._common.files import StrPath, atomic_output
 from rbtorch.display._inline import as_jpeg
 from rbtorch.display._plots import plot_frames
 from rbtorch.video import psnr
+from rbtorch.video._metrics import Peak
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,8 +77,9 @@ def _embedded(frame: Tensor) -> str:
     return f'<script class="picture" type="text/plain">{source}</script>\n'
 
 
-def _finite(value: float) -> float | None:
-    return round(value, 4) if math.isfinite(value) else None
+def _score(reference: Tensor, picture: Tensor, peak: Peak) -> str:
+    """As JavaScript reads it, since JSON has no infinity."""
+    return json.dumps(round(psnr(reference[None], picture[None], peak=peak).item(), 4))
 
 
 def page(
@@ -89,39 +91,36 @@ def page(
     fps: float | Fraction,
     max_megabytes: float,
     start: int = 0,
+    peak: Peak = "full",
 ) -> Viewer:
     """``frames`` has about ``count`` items, each with a picture ``(3, H, W)`` for every label."""
     require_positive("fps", float(fps))
     require_positive("max_megabytes", max_megabytes)
     pictures, size, first = list[str](), 0.0, list[Tensor]()
-    scores: dict[int, list[float]] = {}
+    scores: dict[int, list[str]] = {}
     for done, given in enumerate(frames, 1):
+        for label, picture in zip(labels, given):
+            require_picture_values(label, picture.float())
         shown = [x.detach().float().clamp(0, 1).cpu().expand(3, -1, -1) for x in given]
-        for index, (label, picture) in enumerate(zip(labels, shown)):
-            require_finite(label, picture)
+        for index, picture in enumerate(shown):
             pictures.append(_embedded(picture))
             size += len(pictures[-1]) / 1e6
             if reference not in (None, index):
-                score = psnr(shown[reference or 0][None], picture[None]).item()
-                scores.setdefault(index, []).append(score)
+                scores.setdefault(index, []).append(_score(shown[reference or 0], picture, peak))
         first, whole = first or shown, size * max(count, done) / done
         if size > max_megabytes or (done >= _TRIAL_FRAMES and whole > _SURELY_OVER * max_megabytes):
             fitting = int(done * max_megabytes / size)
+            holds = f"about {fitting}" if fitting else "none"
             raise PageTooLarge(
                 f"the page would take about {whole:,.1f} MB, over the limit of {max_megabytes:g}, "
-                f"which holds about {fitting} of these frames"
+                f"which holds {holds} of these frames"
             )
-
-    def mean(values: list[float]) -> float | None:
-        """As :func:`rbtorch.video.psnr`."""
-        return _finite(torch.tensor(values, dtype=torch.float64, device="cpu").mean().item())
 
     height, width = first[0].shape[1:]
     facts = {
         **{"labels": list(labels), "width": width, "height": height, "start": start},
         **{"frames": len(pictures) // len(labels), "fps": float(fps)},
-        "scores": {index: list(map(_finite, values)) for index, values in scores.items()},
-        "means": {index: mean(values) for index, values in scores.items()},
+        "scores": scores,
     }
     # With no "<" left, no label can end the element.
     text = json.dumps(facts).replace("<", "\\u003c")
@@ -158,7 +157,8 @@ def compare(
     Args:
         clips: each ``(T, 3 or 1, H, W)``, or a picture with no ``T``. The first two are shown at
             first, and the reader can choose any two.
-        reference: the truth. It can be shown too, and each clip gets its PSNR against it.
+        reference: the truth. It can be shown too, and each clip gets its PSNR against it, after
+            both are clamped to [0, 1].
         max_megabytes: a larger page is refused. Pass fewer frames or a crop, or use :func:`play`,
             which compresses.
 

@@ -77,7 +77,7 @@ def test_in_a_notebook_labels_stay_text_and_the_difference_has_its_psnr(tab):
     assert frame.locator("#left option").all_text_contents() == [NASTY, "darker", "reference"]
     frame.select_option("#left", "reference")
     frame.click("#difference")
-    frame.locator("#gain").wait_for()
+    frame.locator("#gain:enabled").wait_for()
     assert drawn(frame, 6, 8, 1) == [128 + 4 * (97 - 102)] * 3
     frame.locator("#view").press(" ")
     shows(frame, "#position", "frame 1")
@@ -98,6 +98,47 @@ def test_the_command_writes_the_page_of_an_excerpt(tab, tmp_path, capsys):
     shows(tab, "#position", "frame 4")
 
 
+def test_an_identical_frame_is_left_out_of_the_mean(tab):
+    truth = torch.full((3, 1, 12, 16), 0.4)
+    near = truth + torch.tensor([0, 0.1, 0.01]).view(3, 1, 1, 1)
+    tab.set_content(rb.display.compare({"near": near, "same": truth + 0}, reference=truth).html)
+    shows(tab, "#left-score", "identical (mean 30.00 dB, without 1 identical)")
+    shows(tab, "#right-score", "identical")
+
+
+def test_the_page_has_the_commands_peak(tab, tmp_path):
+    a, b, page = (tmp_path / name for name in ("a.png", "b.png", "page.html"))
+    for path, level in ((a, 100), (b, 110)):
+        rb.video.write(path, torch.full((1, 3, 12, 16), level / 255))
+    assert main(["compare", str(a), str(b), "--peak", "paper", "--html", str(page)]) == 0
+    tab.set_content(page.read_text("utf-8"))
+    shows(tab, "#right-score", "20.00 dB")
+
+
+def test_the_mouse_moves_only_what_it_drags_and_leaves_the_keys_to_the_picture(tab):
+    clip = torch.rand(2, 3, 12, 16)
+    tab.set_viewport_size({"width": 500, "height": 500})
+    tab.set_content(rb.display.compare({"long " * 20: clip / 2, "b": clip**2}, reference=clip).html)
+    shows(tab, "#position", "frame 0")
+    assert tab.locator("#right").bounding_box()["x"] > 250
+    tab.mouse.move(250, 200)
+    tab.mouse.down()
+    tab.mouse.move(200, 200)
+    tab.mouse.up()
+    assert float(wipe := tab.input_value("#wipe")) < 45
+    tab.mouse.dblclick(350, 200)
+    shows(tab, "#zoom", "3200%")
+    assert tab.input_value("#wipe") == wipe
+    tab.click("#fit")
+    tab.keyboard.press("1")
+    place = tab.locator("#in").bounding_box()
+    for _ in range(4):
+        tab.click("#in")
+    assert tab.locator("#in").bounding_box() == place
+    tab.keyboard.press("ArrowRight")
+    assert tab.text_content("#pixel").startswith("x 12,")
+
+
 def test_a_clip_too_large_is_refused_from_its_first_frames():
     endless = torch.rand(1, 3, 100, 100).expand(10**7, -1, -1, -1)
     with pytest.raises(ValueError, match=r"holds about 6\d\d of these frames; pass fewer"):
@@ -110,6 +151,8 @@ def test_a_clip_too_large_is_refused_from_its_first_frames():
         (torch.rand(2, 3, 8, 9), "one length and size"),
         (torch.rand(2, 8, 8, 3), "must have shape"),
         (torch.full((2, 3, 8, 8), torch.nan), "NaN"),
+        (torch.full((2, 3, 8, 8), torch.inf), "Inf"),
+        (255 * torch.rand(2, 3, 8, 8), "on the scale"),
     ],
 )
 def test_clips_that_cannot_be_compared_are_refused(other, message):
