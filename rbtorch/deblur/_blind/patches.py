@@ -52,7 +52,7 @@ def filtered(planes: Tensor, function: Callable[[Tensor, slice], Sequence[Tensor
     padded, window = _padded(planes, STRIDE), sine_window(planes)
     rows, columns = (side // STRIDE - 1 for side in padded.shape[1:])
     step = max(1, _PATCHES_AT_ONCE // (len(planes) * columns)) if planes.is_cpu else rows
-    uppers, lowers = [], []
+    uppers, lowers = list[Tensor](), list[Tensor]()
     for top in range(0, rows, step):
         spectra = _spectra(padded[:, top * STRIDE : (top + step + 1) * STRIDE])
         bands = []
