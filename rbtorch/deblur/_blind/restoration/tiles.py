@@ -7,7 +7,7 @@ from rbtorch._restoring.tiling import Tile, faded_tiles, whole
 from rbtorch.deblur._blind.grids import FLOW_CELL, PATH_CELL, padded, padded_size
 from rbtorch.deblur._blind.restoration.candidates import FrameBlur
 
-_LARGEST_WHOLE, _SIDE, _MARGIN = 1920 * 1088, 640, 64  # pixels
+_LARGEST_WHOLE, _SIDE, _MARGIN = 1920 * 1088, 512, 64  # pixels
 
 
 def tiles_of(frame: Tensor) -> list[Tile]:
