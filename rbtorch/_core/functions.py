@@ -1,5 +1,6 @@
 """The functions of torch that take RB tensors. docs/tensors.md lists them."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -97,6 +98,10 @@ def register(cls: Any, own: dict[Any, Function]) -> None:
     # With a plain tensor on the left, torch's operators arrive as its methods.
     for name in ("add", "sub", "mul", "div", "matmul"):
         TABLE[getattr(Tensor, name)] = TABLE[getattr(torch, name)]
+    # Torch 2.6's export passes Python's own operators.
+    for name in ("add", "sub", "mul", "matmul"):
+        TABLE[getattr(operator, name)] = TABLE[getattr(torch, name)]
+    TABLE[operator.truediv] = TABLE[torch.div]
 
 
 def _difference(input: Any, other: Any, *, alpha: complex = 1, out: Any = None) -> Tensor:

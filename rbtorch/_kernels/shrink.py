@@ -154,7 +154,8 @@ def _cut(a: Tensor, k: int, thresholds: Tensor | None) -> Tensor:
     if a.shape[-2] > a.shape[-1]:
         return _cut(a.mT, k, thresholds).mT
 
-    def of_values(s: Tensor, own: Tensor | None) -> Tensor:
+    # Quoted, because torch 2.6 cannot compile the evaluation of a union.
+    def of_values(s: Tensor, own: "Tensor | None") -> Tensor:
         return _first_only(s, k) if own is None else own[..., None].expand_as(s)
 
     # A derivative needs the dropped values too.

@@ -51,7 +51,7 @@ def _distortion(transform: TubeTransform, length: int, like: Tensor) -> float:
     if isinstance(transform, Separable):
         parts = zip(transform.parts, transform.lengths)
         return math.prod(_distortion(part, n, like) for part, n in parts)
-    if transform in NAMED.values():
+    if any(transform is named for named in NAMED.values()):
         return 1
     impulses = torch.eye(length, dtype=like.dtype, device=like.device)[:, None]
     return torch.linalg.cond(transform.forward(impulses)[:, 0].detach().cpu()).item()

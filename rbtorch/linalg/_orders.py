@@ -14,11 +14,16 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+def _is_operand(value: Any) -> bool:
+    # Torch 2.6 cannot compile isinstance of a lambda.
+    return not callable(value) and isinstance(value, RBTensor)
+
+
 def _change_operands(
     change: Callable[[RBTensor], RBTensor], args: Any, kwargs: dict[str, Any]
 ) -> tuple[Any, dict[str, Any]]:
     def changed(value: Any) -> Any:
-        return change(value) if isinstance(value, RBTensor) else value
+        return change(value) if _is_operand(value) else value
 
     return [changed(x) for x in args], {name: changed(x) for name, x in kwargs.items()}
 
@@ -57,7 +62,7 @@ def operation(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        tensors = [x for x in (*args, *kwargs.values()) if isinstance(x, RBTensor)]
+        tensors = [x for x in (*args, *kwargs.values()) if _is_operand(x)]
         if not tensors:
             return function(*args, **kwargs)
         if isinstance(kwargs.get("transform"), tuple):
@@ -103,8 +108,8 @@ def own_cutoffs(
             if not all(isinstance(part, Identity) for part in parts):
                 return function(*args, **kwargs)
             kwargs["transform"] = parts[0]
-            lengths = [x.shape[-3:-2] for x in (*args, *kwargs.values()) if isinstance(x, RBTensor)]
-            if lengths.count(lengths[0]) < len(lengths):
+            lengths = [x.shape[-3:-2] for x in (*args, *kwargs.values()) if _is_operand(x)]
+            if any(length != lengths[0] for length in lengths):
                 return function(*args, **kwargs)  # which says what is wrong
             args, kwargs = _change_operands(lambda A: A.unsqueeze(-3), args, kwargs)
             # A plain tensor holds a number for each batch item.

@@ -1,5 +1,7 @@
 """Every tracer and mode gives the eager result, on both sides of each route's least size."""
 
+import operator
+
 import pytest
 import torch
 from torch.fx.experimental.proxy_tensor import make_fx
@@ -95,8 +97,8 @@ def test_the_result_on_new_input_is_the_eager_one(observer, size):
 @pytest.mark.parametrize("name", ALL)
 def test_every_operation_and_its_gradient_are_the_eager_ones(name, observer):
     is_compiled = observer in ("export", "compile")
-    if is_compiled and name in ("matmul", "svt, weighted") and HAS_AN_OLD_COMPILER:
-        pytest.skip("an old compiler follows neither @ on another class nor isinstance of a lambda")
+    if is_compiled and name == "matmul" and HAS_AN_OLD_COMPILER:
+        pytest.skip("an old compiler does not follow @ on another class")
     function, (example, q) = on_components(ALL[name]), random(2, 2, 3, 4).components()
     q, results = q.clone().requires_grad_(), []
     for run in (OBSERVERS[observer](function, example), function):
@@ -127,6 +129,17 @@ def test_arithmetic_with_plain_tensors_compiles_to_one_graph():
 
     arguments = rb.randn(2, 8), torch.rand(2, 8) < 0.5
     assert_near(compiled(arithmetic, None)(*arguments)[0], arithmetic(*arguments)[0], 1e-6)
+
+
+@pytest.mark.parametrize("name", ["add", "sub", "mul", "truediv"])
+def test_an_operator_with_a_plain_tensor_on_either_side_is_exported(name):
+    def arithmetic(q):
+        A, plain = rb.RBTensor.from_components(q), q[..., 0].exp()
+        return real_outputs((getattr(operator, name)(A, plain), getattr(operator, name)(plain, A)))
+
+    example, q = random(2, 2, 8).components()
+    for found, expected in zip(OBSERVERS["export"](arithmetic, example)(q), arithmetic(q)):
+        assert_near(found, expected)
 
 
 def test_a_trace_of_one_frame_is_right_on_more():
