@@ -69,6 +69,12 @@ def test_it_measures_white_noise(sigma):
     assert found.sigma.item() == pytest.approx(sigma, rel=0.12)
 
 
+@pytest.mark.parametrize("size", [(68, 120), (120, 149), (49, 65), (100, 129)], ids=str)
+def test_the_measured_noise_does_not_depend_on_the_frames_size(size):
+    found = shipped().estimate(white(picture(*size), 0.05))
+    assert found.sigma.item() == pytest.approx(0.05, rel=0.1)
+
+
 def test_it_tells_shared_noise_and_noise_that_follows_brightness():
     luma, chroma = shipped().estimate(shared(picture())).levels[0, 0]
     assert luma == pytest.approx(0.05 * 3**0.5, rel=0.15) and chroma < luma / 10

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from rbtorch.recover._denoising.grain import KNOTS, SCALES, Grain, knot_weights
-from rbtorch.recover._denoising.planes import to_opponent
+from rbtorch.recover._denoising.planes import to_multiple, to_opponent
 
 BLOCK = 16
 _MOST_BLOCKS_A_SIDE = 48
@@ -64,6 +64,9 @@ class GrainEstimator(nn.Module):
     @staticmethod
     def features(frames: Tensor) -> Tensor:
         """``(T, blocks, features)`` of ``(T, 3, H, W)``; the last is a block's brightness."""
+        # Only a frame that holds no block is padded, since padding has a spectrum of its own.
+        height, width = (max(BLOCK, n) for n in frames.shape[2:])
+        frames = to_multiple(frames, BLOCK)[..., :height, :width]
         rows, columns = (
             BLOCK * math.ceil(n // BLOCK / _MOST_BLOCKS_A_SIDE) for n in frames.shape[2:]
         )

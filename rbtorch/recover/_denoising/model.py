@@ -19,7 +19,6 @@ from rbtorch.recover._denoising.alignment import aligned, lasting_detail, of_one
 from rbtorch.recover._denoising.estimator import GrainEstimator
 from rbtorch.recover._denoising.grain import Grain, as_grain, by_frame
 from rbtorch.recover._denoising.network import GRID, Network
-from rbtorch.recover._denoising.planes import to_multiple
 
 MOST_CONTEXT, MOST_STRENGTH = 8, 4
 _TILE_SIDE = 384
@@ -105,7 +104,7 @@ class Denoiser(Filter, saved_as="denoiser"):
         """The grain of each frame of ``(T, 3 or 1, H, W)``; zero in a clean one. No gradients."""
         video = self._own(as_clip("video", video, grey=True))
         with torch.no_grad(), without_autocast(video.device):
-            features = (self.estimator.features(to_multiple(f, GRID)) for f in video.split(1))
+            features = map(self.estimator.features, video.split(1))
             grain = Grain(*map(torch.cat, zip(*map(self.estimator, features))))
         # Fine texture passes for faint grain in some frames only, which would make them flicker.
         sigma, reach = grain.sigma, self.context
