@@ -3,7 +3,7 @@
 import argparse
 import statistics
 import time
-from itertools import product
+from itertools import product, starmap
 from pathlib import Path
 
 import cv2
@@ -13,9 +13,11 @@ from torch.nn import functional as F
 
 import rbtorch as rb
 from benchmarks.common import Setting
+from rbtorch.video._round_trip import as_bytes, as_jpeg
 
 _MARGIN_SHARE, _QUARTERS = 0.1, range(-3, 4)
 _FIRST_FRAME, _FRAMES = 8, 24
+_JPEG_QUALITIES = None, 90, 75
 _WIDTHS = 0.7, 1, 1.5, 2, 3, 4, 6
 
 
@@ -47,11 +49,13 @@ def unsharp_gain(sharp: Tensor, blurred: Tensor) -> float:
     return (max(scores) - rb.video.psnr(sharp, blurred)).item()
 
 
-def photographs(folder: Path) -> list[str]:
+def photographs(folder: Path, quality: int | None) -> list[str]:
     gains, peer, seconds, model = [], [], 0.0, rb.deblur.BlindDeblurrer()
     for path in sorted(folder.glob("*_*.png")):
         truth = path.with_stem(path.stem.partition("_")[0])
         sharp, blurred = (rb.video.read(file).frames for file in (truth, path))
+        if quality is not None:
+            blurred = as_jpeg(as_bytes(blurred[0]), quality)[None] / 255
         seconds -= time.process_time()
         restored = model.restore(blurred)
         seconds += time.process_time()
@@ -61,7 +65,8 @@ def photographs(folder: Path) -> list[str]:
     figures = (
         f"{gain:+.1f}" for gain in (statistics.mean(gains), min(gains), statistics.mean(peer))
     )
-    return [Setting.plain(folder.name), str(len(gains)), *figures, f"{seconds / len(gains):.1f}"]
+    name = Setting.plain(folder.name) + ("" if quality is None else f", JPEG at {quality}")
+    return [name, str(len(gains)), *figures, f"{seconds / len(gains):.1f}"]
 
 
 def preview(path: Path) -> list[str]:
@@ -90,7 +95,8 @@ def main() -> None:
     setting = Setting([], options.out, tiny=False)
     if options.photographs:
         heading = "set", "photographs", "mean, dB", "least, dB", "unsharp mask", "processor s each"
-        setting.table("shake-photographs", heading, map(photographs, options.photographs))
+        rows = starmap(photographs, product(options.photographs, _JPEG_QUALITIES))
+        setting.table("shake-photographs", heading, rows)
     if options.davide:
         columns = "dB gained", "first pass", "both passes", "the least of any frame", "unsharp mask"
         setting.table("shake-davide", columns, map(preview, options.davide))

@@ -75,6 +75,20 @@ def test_the_blind_filter_restores_a_photograph_and_shows_its_kernel():
     assert psnr(blurred, analysis.blur(restored)) > psnr(blurred, analysis.blur(blurred)) + 3
 
 
+def test_a_lightly_coded_jpeg_is_not_taken_for_a_noisy_one():
+    blurred = as_jpeg(as_bytes(blur(scene(), "motion:13,30", noise=0.005))[0], 95)[None] / 255
+    analysis = BlindDeblurrer(fast=True).analyse(blurred)
+    assert analysis.blur.kernels is not None and analysis.exposure.noise.item() < 0.01
+
+
+@pytest.mark.parametrize(
+    "kernel", [HOOK, Blur.from_spec("motion:13,30").space], ids=["hook", "line"]
+)
+def test_a_shake_is_found_under_heavy_jpeg(kernel):
+    coded = as_jpeg(as_bytes(blur(scene(), kernel, noise=0.005))[0], 70) / 255
+    assert likeness(estimate_shake(coded, varying=False).kernels[0, 0], kernel) > 0.85
+
+
 def test_flat_artwork_out_of_focus_is_restored():
     art = torch.full((1, 3, 160, 200), 0.3)
     for n in range(9):

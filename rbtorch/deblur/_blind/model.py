@@ -92,7 +92,7 @@ class BlindDeblurrer(Filter, saved_as="blind"):
             a 180° shutter is 0.5. None estimates it, and 0 leaves all motion blur alone.
         defocus: whether to look for a defocus.
         noise: the noise's standard deviation on the scale [0, 1]. None estimates it.
-        fast: work at a third of the size, or at half below 480p. That takes about a fifth of the
+        fast: work at a third of the size, or at half below 480p. That takes about a quarter of the
             time, and restores less fine detail. A photograph gets one kernel.
         flow: as in :meth:`analyse`.
         pretrained: start from the shipped weights. Otherwise it changes nothing at first.
@@ -204,7 +204,10 @@ class BlindDeblurrer(Filter, saved_as="blind"):
             )
 
     def exposure(self, video: Tensor) -> Exposure:
-        """The exposure that :meth:`analyse` finds, in a fraction of its time."""
+        """The exposure that :meth:`analyse` finds, in a fraction of its time.
+
+        It seeks no shake in a photograph, so it may report a defocus where that finds a shake.
+        """
         video = as_clip("video", video, grey=True).to(self.camera.log_noise)
         with torch.no_grad():
             return self._analyse(video, slice(0)).exposure

@@ -140,8 +140,8 @@ def analyse(
             if (grid := shake_or_lens(pictures[t], *lens, known, **options)) is not None:
                 stills[t], widths[t], exposure.defocus[t] = grid, 0, 0
                 if noise is None:
-                    uniform = grid[0, 0] if (grid == grid[0, 0]).all() else None
-                    exposure.noise[t] = apparent_noise(pictures[t][None], uniform)
+                    # Not from the stopband: under a shake, that smooths a JPEG far too much.
+                    exposure.noise[t] = apparent_noise(pictures[t][None])
 
     def of_frames(maps: Tensor, cell: int) -> Tensor:
         rows, columns = cells(size, cell)

@@ -14,6 +14,7 @@ from rbtorch._kernels.kernel import without_autocast
 from rbtorch._restoring.masks import dilated
 from rbtorch._restoring.noise import estimate_noise
 from rbtorch.deblur._estimation.bars import picture_area
+from rbtorch.deblur._estimation.noise import block_noise
 from rbtorch.deblur._estimation.shake import kernels, pyramid
 from rbtorch.deblur._estimation.shake.pyramid import Region, Shake
 from rbtorch.deblur._physics.blur import LARGEST_SIDE
@@ -23,6 +24,7 @@ from rbtorch.deblur._physics.operators import as_weights, smooth_fill
 _LEAST_SIDE, _SIDE_PER_RADIUS, _CELL_PER_RADIUS = 64, 14, 12
 _STARTS, _MORE_STARTS, _WHITE = (1, 0.6), (0.78, 0.88), 0.99
 _CONTRAST, _MOST_GAIN = 0.2, 8  # a dark or hazy picture is stretched to that standard deviation
+_MOST_CODEC_NOISE = 0.003  # more makes the kernels coarse
 _LEAST_CELL, _CELL_PER_REACH, _MOST_CELLS, _CELL_OVERLAP = 130, 6, 4, 0.3
 _LEAST_DEVIATION = 1.0  # pixels; every photograph is about this soft
 _SHARP_STEP = 0.62  # the highest step over two pixels, as a share of that over eight
@@ -148,6 +150,8 @@ def _region(picture: Tensor, weights: Tensor | None) -> Region:
     area = picture_area(picture) if weights is None else (slice(None), slice(None))
     known[..., *area] = 1 if weights is None else weights[:, 0]
     noise = estimate_noise((picture.mean(1) * (known > 0))[None])
+    # JPEG removes the grain that this reads, and its own errors would then refute every kernel.
+    noise = max(noise, min(block_noise(picture[0]), _MOST_CODEC_NOISE))
     known = known * ~dilated(picture.amax(1) > _WHITE, 1)
     luma = smooth_fill(picture.mean(1, keepdim=True), (known[:, None] > 0).float())
     gain = (_CONTRAST / luma.std(correction=0)).clamp(1, _MOST_GAIN).item()
