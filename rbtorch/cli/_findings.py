@@ -12,9 +12,9 @@ import rbtorch as rb
 from rbtorch._common.files import atomic_output, check_output
 from rbtorch._common.pipes import Pipe
 from rbtorch.cli._job.photographs import output_names
-from rbtorch.cli.options import say_wrote
+from rbtorch.cli.options import PLOT_SUFFIXES, say_wrote
 
-_SUFFIXES = {"--save-kernel": (".npy", ".csv"), "--plot": (".png", ".jpg", ".pdf", ".svg")}
+_SUFFIXES = {"--save-kernel": (".npy", ".csv"), "--plot": PLOT_SUFFIXES}
 _BUSY = 0.9  # the quantile of a frame's streaks that is reported, so that one moving thing counts
 _PATH_SHARE, _MOSTLY = 0.8, 0.9  # shares of a kernel's sum, and of a change
 

@@ -109,7 +109,7 @@ def _compare(arguments: argparse.Namespace) -> None:
         print(json.dumps({"frames": result.frame_count, **overall, "per_frame": per_frame}))
         return
     exact = result.per_frame["psnr"].count(math.inf)
-    note = f" ({exact} of the frames are identical)" if exact else ""
+    note = f" ({exact} of the frames {'is' if exact == 1 else 'are'} identical)" if exact else ""
     print(f"frames          {result.frame_count}")
     print(f"PSNR            {result.psnr:.2f} dB{note}")
     print(f"SSIM            {result.ssim:.4f}")

@@ -9,6 +9,7 @@ from typing import Any
 from rbtorch._common.files import PICTURE_SUFFIXES, StrPath, atomic_output, check_output, sibling
 from rbtorch._common.locks import sole_job
 from rbtorch.cli.options import (
+    PLOT_SUFFIXES,
     Subparsers,
     add_command,
     add_device,
@@ -138,8 +139,8 @@ def _fit(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         if arguments.method == "paper":
             raise ValueError("--plot draws a kernel, and the paper's filter has none")
-        if Path(arguments.plot).suffix.lower() not in (".png", ".jpg", ".svg", ".pdf"):
-            raise ValueError(f"--plot must end in .png, .jpg, .svg or .pdf, got {arguments.plot}")
+        if Path(arguments.plot).suffix.lower() not in PLOT_SUFFIXES:
+            raise ValueError(f"--plot writes {' or '.join(PLOT_SUFFIXES)}, got {arguments.plot}")
     for path in filter(None, (arguments.output, arguments.plot)):
         check_output(path, overwrite=arguments.force, inputs=(arguments.sharp, arguments.blurred))
     from rbtorch import deblur, display

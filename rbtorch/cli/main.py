@@ -30,8 +30,8 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="rbtorch",
-        description="Colour video as reduced biquaternion tensors. Any input is a video file or "
-        "a folder of frames; an output with no suffix is a folder of PNG frames, and - is a pipe.",
+        description="Colour video as reduced biquaternion tensors. An input is a video, a picture "
+        "or a folder of them; an output with no suffix is a folder of PNG frames, and - is a pipe.",
         epilog="'rbtorch COMMAND --help' shows the options of a command and an example.",
         allow_abbrev=False,
     )

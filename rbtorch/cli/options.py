@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 from rbtorch._common.files import StrPath, is_taken, names_a_folder
 
 Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+PLOT_SUFFIXES = ".png", ".jpg", ".jpeg", ".pdf", ".svg"
 _Number = TypeVar("_Number", int, float)
 # Control characters, and those that reverse the text after them.
 _UNPRINTABLE = re.compile("[\\x00-\\x1f\\x7f-\\x9f\\u2028-\\u202e\\u2066-\\u2069]")

@@ -10,7 +10,7 @@ import rbtorch as rb
 from rbtorch._restoring.tensor_files import read_tensors
 from rbtorch.cli import main
 from tests.deblur.pairs import SHAKE, shoot
-from tests.footage import photograph
+from tests.footage import photograph, real_clip
 from tests.oracle import assert_near
 from tests.processes import finish, start, torchrun
 
@@ -123,6 +123,15 @@ def test_torchrun_on_two_processes_equals_one_with_twice_the_batch(pair, tmp_pat
     assert main([*finetune_command(pair, tmp_path, "one", 4), "--batch-size", 2]) == 0
     one, two = (weights(f"{n}.safetensors") - weights("given.safetensors") for n in ("one", "two"))
     assert_near(two / one.norm(), one / one.norm(), 0.02)
+
+
+@pytest.mark.parametrize(("suffix", "kind"), [("png", "PNG"), ("jpeg", "JPEG")])
+def test_what_the_blind_filter_found_is_drawn(suffix, kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rb.video.write("in", real_clip(3, 64, 80))
+    assert main(["deblur", "in", "out", "--plot", f"found.{suffix}"]) == 0
+    with Image.open(f"found.{suffix}") as plot:
+        assert plot.format == kind and plot.width > 2 * plot.height  # three panels
 
 
 def test_a_shaken_photograph_needs_no_argument_and_its_kernel_can_be_saved(
