@@ -127,7 +127,11 @@ def _tags(format: Format, info: Info) -> ColorTags:
 
 
 def _with_palette(pixels: np.ndarray) -> av.VideoFrame:
-    image = Image.fromarray(pixels).quantize(255, method=Image.Quantize.FASTOCTREE)
+    image = Image.fromarray(pixels)
+    if image.getcolors(256):  # they fit, and median cut keeps them exactly
+        image = image.quantize(256, method=Image.Quantize.MEDIANCUT)
+    else:
+        image = image.quantize(255, method=Image.Quantize.FASTOCTREE)
     colors = np.array(image.getpalette(), np.uint8).reshape(-1, 3)
     palette = np.full((256, 4), 255, np.uint8)  # alpha, red, green, blue
     palette[: len(colors), 1:] = colors

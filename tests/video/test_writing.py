@@ -102,6 +102,17 @@ def test_what_webm_leaves_out_is_said(tmp_path, traits, loss):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("colours", [2, 100, 256])
+def test_a_gif_keeps_frames_whose_colours_fit_its_palette(colours, tmp_path):
+    palette = torch.randint(100, 140, (colours, 3), dtype=torch.uint8)  # near each other
+    pixels = palette[torch.randint(colours, (3, 48, 64))]
+    video.write(tmp_path / "a.gif", pixels.movedim(-1, 1) / 255)
+    with Image.open(tmp_path / "a.gif") as gif:
+        for number, expected in enumerate(pixels.numpy()):
+            gif.seek(number)
+            assert np.array_equal(gif.convert("RGB"), expected)
+
+
 def test_a_gif_keeps_the_pixel_aspect_ratio(tmp_path):
     video.write(tmp_path / "a.gif", ramp(), like=video.Info(height=32, width=48, pixel_aspect=2))
     with av.open(tmp_path / "a.gif") as container:
