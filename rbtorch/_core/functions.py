@@ -27,6 +27,13 @@ _METHODS = (
     "unsqueeze"
 )
 TABLE: dict[Any, Function] = {}
+# Torch 2.6's export passes Python's own operators.
+_OF_OPERATOR: dict[Any, Function] = {
+    operator.add: torch.add,
+    operator.sub: torch.sub,
+    operator.mul: torch.mul,
+    operator.truediv: torch.div,
+}
 
 
 def _halfwise(function: Function) -> Function:
@@ -98,10 +105,6 @@ def register(cls: Any, own: dict[Any, Function]) -> None:
     # With a plain tensor on the left, torch's operators arrive as its methods.
     for name in ("add", "sub", "mul", "div", "matmul"):
         TABLE[getattr(Tensor, name)] = TABLE[getattr(torch, name)]
-    # Torch 2.6's export passes Python's own operators.
-    for name in ("add", "sub", "mul", "matmul"):
-        TABLE[getattr(operator, name)] = TABLE[getattr(torch, name)]
-    TABLE[operator.truediv] = TABLE[torch.div]
 
 
 def _difference(input: Any, other: Any, *, alpha: complex = 1, out: Any = None) -> Tensor:
@@ -112,6 +115,8 @@ def _difference(input: Any, other: Any, *, alpha: complex = 1, out: Any = None) 
 def call(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     if function in TABLE:
         return TABLE[function](*args, **kwargs)
+    if function in _OF_OPERATOR:
+        return TABLE[_OF_OPERATOR[function]](*args, **kwargs)
     name = str(getattr(function, "__name__", function))
     advice = "see rbtorch.linalg and rbtorch.nn, or apply it to .components()"
     if name.startswith("batch_norm"):  # torch's converter puts its own layer in place of ours
